@@ -1,0 +1,1 @@
+"""Where the normals come from, and how they are ordered by importance."""
