@@ -1,0 +1,82 @@
+"""What the equity models share: carry, discounting, and the packing of a simulated grid into `Paths`."""
+
+from typing import Any
+
+import numpy as np
+
+from tiltmc import checks, curves
+from tiltmc.arrays import Block, Cube, Vector
+from tiltmc.curves import Curve
+from tiltmc.models.base import Bump, Line, Model, Paths, Steps, Timeline
+from tiltmc.models.grid import Grid, checked_steps
+
+
+class Carry:
+    """Rates and yields on a grid, under a bump."""
+
+    def __init__(
+        self, rate: float | Curve, yields: tuple[float | Curve, ...], timeline: Timeline, grid: Grid, bump: Bump
+    ) -> None:
+        self.grid = grid
+        self.times = grid.aged(bump.elapsed)
+        self.steps = self.times[1:] - self.times[:-1]
+        interest = curves.accumulated(rate, self.times, bump.rate)
+        self.log_growth = np.array([interest - curves.accumulated(paid, self.times) for paid in yields]).T.copy()
+        self.log_discounts = -interest
+        self.discounts = np.exp(self.log_discounts[grid.marks])
+        expiry = np.array(max(timeline.expiry - bump.elapsed, 0.0))
+        self.expiry_discount = float(np.exp(-curves.accumulated(rate, expiry, bump.rate)))
+        marks = grid.marks
+        consecutive = len(marks) > 0 and bool((marks[1:] - marks[:-1] == 1).all())
+        self._dates = slice(marks[0], marks[-1] + 1) if consecutive else marks
+
+    def on_dates(self, values: Any) -> Any:
+        """The rows of the product's dates, out of one row for each time of the grid."""
+        return values[self._dates]
+
+    def paths(self, spots: Cube, steps: Steps | None = None, variances: Block | None = None) -> Paths:
+        return Paths(self.on_dates(spots), self.discounts, self.expiry_discount, steps, variances)
+
+    def line(self, forwards: Cube, slopes: Cube, spots: Cube | None = None) -> Line:
+        return Line(forwards, slopes, self.discounts, self.expiry_discount, spots)
+
+    def exposure_to_come(self, exposure: Block) -> Block:
+        """`[step, asset]`: the summed exposure of the dates that each step moves."""
+        by_time = np.zeros((len(self.times), exposure.shape[1]))
+        np.add.at(by_time, self.grid.marks, exposure)
+        return by_time[:0:-1].cumsum(axis=0)[::-1]
+
+
+class SingleAssetModel(Model):
+    """The fields and checks that Heston and local volatility share."""
+
+    market = "equity"
+    spot: float
+    rate: float | Curve
+    dividend_yield: float | Curve
+    steps_per_year: float | None
+
+    def check_market(self) -> None:
+        checks.normalise(
+            self,
+            spot=checks.positive("model.spot", self.spot),
+            rate=curves.checked_rate("model.rate", self.rate),
+            dividend_yield=curves.checked_rate("model.dividend_yield", self.dividend_yield),
+            steps_per_year=checked_steps(self.steps_per_year),
+        )
+
+    def state(self) -> Vector:
+        return np.array([self.spot])
+
+    def position(self, horizon: float) -> list[float]:
+        return carry_position(self.rate, (self.dividend_yield,), self.deviations(horizon), horizon)
+
+
+def carry_position(
+    rate: float | Curve, yields: tuple[float | Curve, ...], deviations: Vector, horizon: float
+) -> list[float]:
+    """Each asset's width, and its drift in widths."""
+    end = np.array(horizon)
+    interest = curves.accumulated(rate, end)
+    drifts = np.array([interest - curves.accumulated(paid, end) for paid in yields]) / deviations
+    return [float(interest), *(2 * np.log(deviations)).tolist(), *drifts.tolist()]

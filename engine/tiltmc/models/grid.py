@@ -1,0 +1,62 @@
+"""Time grids: a product's dates, a model's own events, and equal steps between them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiltmc import checks
+from tiltmc.arrays import Indices, Vector
+from tiltmc.errors import InvalidInput
+from tiltmc.models.base import Timeline
+from tiltmc.sampling.noise import Driver, Noise
+
+MOST_STEPS = 2_000_000
+_FEWEST_CHOSEN_STEPS = 4
+
+
+class Grid(NamedTuple):
+    times: Vector  # From 0.
+    marks: Indices  # Each date's place in `times`.
+
+    def place(self, times: Sequence[float] | Vector) -> Indices:
+        return np.searchsorted(self.times, np.asarray(times) - checks.SAME_TIME)
+
+    def aged(self, elapsed: float) -> Vector:
+        """The times as seen `elapsed` years from now."""
+        return np.where(self.times > 0, np.maximum(self.times - elapsed, 0.0), 0.0) if elapsed else self.times
+
+
+def checked_steps(value: Any) -> float | None:
+    return None if value is None else checks.number("model.steps_per_year", value, 1e-3, 1e6)
+
+
+def build_grid(
+    dates: Vector,
+    events: Sequence[float] = (),
+    fixed: float | None = None,
+    chosen: float | None = None,
+    refinement: int = 0,
+) -> Grid:
+    """Steps of at most 1 / `fixed` years, else of 1 / `chosen` halved `refinement` times, else date to date."""
+    last = dates[-1] if len(dates) else 0.0
+    times = np.concatenate(((0.0,), dates))
+    if events:
+        times = np.sort(np.concatenate((times, [event for event in events if event < last])))
+    apart = times[1:] - times[:-1] > checks.SAME_TIME
+    if not apart.all():
+        times = times[np.concatenate(((True,), apart))]
+    if (fixed or chosen) and len(times) > 1:
+        spans = np.diff(times)
+        density = fixed or max(chosen or 0.0, _FEWEST_CHOSEN_STEPS / last)
+        counts = np.maximum(np.ceil(spans * density - 1e-6), 1).astype(np.int64) << (0 if fixed else refinement)
+        if counts.sum() > MOST_STEPS:
+            raise InvalidInput("model.steps_per_year", f"gives {counts.sum():,} time steps: use fewer")
+        ends = np.concatenate(((0,), counts.cumsum()))
+        times = np.interp(np.arange(ends[-1] + 1), ends, times)
+    return Grid(times, np.searchsorted(times, dates - checks.SAME_TIME))
+
+
+def noise_for(timeline: Timeline, steps: int, *drivers: Driver) -> Noise:
+    """The drivers, and the extra normals that the product asked for."""
+    return Noise(drivers, {"none": 0, "one": min(steps, 1), "per_step": steps}[timeline.extra_normals])

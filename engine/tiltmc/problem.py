@@ -1,0 +1,51 @@
+"""A trade as one function of standard normals: its price is that function's mean."""
+
+from typing import NamedTuple, Protocol
+
+from tiltmc.arrays import Block, Vector
+from tiltmc.models.base import NO_BUMP, Bump, Model
+from tiltmc.products.base import Exercisable, Product
+from tiltmc.sampling.noise import Noise
+
+
+class Trade(NamedTuple):
+    model: Model
+    product: Product  # Already bound to the model.
+
+
+class Integrand(Protocol):
+    """All that a method sees: a problem, or a smoothed one."""
+
+    noise: Noise
+    cost: float  # Modelled nanoseconds per path.
+    jumps: bool
+
+    def __call__(self, normals: Block) -> Vector:
+        """Each path's discounted payoff per unit. `normals` is left as it is."""
+
+    def on(self, problem: "Problem") -> "Integrand":
+        """The same treatment of a bumped problem, or of one on a coarser grid."""
+
+
+class Problem:
+    def __init__(self, trade: Trade, refinement: int = 1, rule: Block | None = None, bump: Bump = NO_BUMP) -> None:
+        self.trade, self.refinement, self.rule = trade, refinement, rule
+        model, product = trade
+        self.product = product.following(rule) if rule is not None and isinstance(product, Exercisable) else product
+        self.timeline = product.timeline()
+        self.simulation = model.simulation(self.timeline, refinement, bump)
+        self.noise = self.simulation.noise
+        self.cost = 2.0 + self.simulation.cost + product.cost_per_date * len(self.timeline.dates) * model.assets
+        self.jumps = product.jumps
+
+    def __call__(self, normals: Block) -> Vector:
+        return self.product.payoff(self.simulation.paths(normals))
+
+    def on(self, problem: "Problem") -> "Problem":
+        return problem
+
+    def bumped(self, bump: Bump) -> "Problem":
+        return Problem(self.trade, self.refinement, self.rule, bump)
+
+    def coarser(self) -> "Problem":
+        return Problem(self.trade, self.refinement - 1, self.rule)

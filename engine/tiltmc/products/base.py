@@ -1,0 +1,171 @@
+"""What a product is, and what it may offer to the methods."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tiltmc import checks
+from tiltmc.arrays import Block, Vector
+from tiltmc.errors import InvalidInput
+from tiltmc.models.base import Line, Market, Model, Paths, Timeline
+
+OPTIONS = ("call", "put", "straddle")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Product(ABC):
+    """A frozen dataclass that checks its own fields. Payoffs are per unit; the engine applies `quantity`."""
+
+    market: ClassVar[Market] = "equity"
+    cost_per_date: ClassVar[float] = 0.2  # Modelled nanoseconds for each date and asset.
+    statistics_name: ClassVar[str | None] = None  # The answer's field for the means of `statistics`.
+    quantity: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.normalise(self, quantity=checks.number("product.quantity", self.quantity))
+
+    @abstractmethod
+    def timeline(self) -> Timeline: ...
+
+    @abstractmethod
+    def payoff(self, paths: Any) -> Vector:
+        """Each path's discounted payoff, from `Paths` or `RatePaths`, which it leaves as they are."""
+
+    @abstractmethod
+    def position(self, state: Vector, deviations: Vector) -> list[float]:
+        """The terms relative to the market, in standard deviations: see `Model.position`."""
+
+    def bound(self, model: Model) -> "Product":
+        """Check the product against `model`, and give what is left to price, with defaults from the market filled in."""
+        if model.assets > 1:
+            message = f"this product is on one asset, but the model has {model.assets}"
+            raise InvalidInput("product.type", f"{message}: use a basket, or give one spot")
+        return self
+
+    @property
+    def jumps(self) -> bool:
+        """The payoff is discontinuous in the path, so that Greeks need wide bumps unless it is smoothed."""
+        return False
+
+    def spot_room(self, state: Vector) -> tuple[Vector, Vector]:
+        """How far each spot may be bumped down and up, relatively, before the price has a kink."""
+        return np.full(len(state), np.inf), np.full(len(state), np.inf)
+
+    def statistics(self, paths: Any) -> Block:
+        """Further per-path figures, whose means the answer reports."""
+        raise NotImplementedError
+
+    def geometric_twin(self) -> "Product | None":
+        """A product that moves with this one, and whose smoothed payoff is a constant under Black-Scholes."""
+        return None
+
+
+class Smoothable(ABC):
+    """What a product offers to smoothing: its payoff integrated along a `Line`."""
+
+    @property
+    def can_smooth(self) -> bool:
+        return True
+
+    @property
+    def separately(self) -> bool:
+        """It wants a line for each asset, as a maximum does."""
+        return False
+
+    @abstractmethod
+    def exposure(self, centre: Line) -> Block:
+        """`[date, asset]`: how the quantity that decides the payoff depends on each log-spot, near its kink."""
+
+    def is_monotone(self, centre: Line) -> bool:
+        """`expected` is right for slopes like these."""
+        return bool(centre.slopes.min() >= -1e-12)
+
+    @abstractmethod
+    def expected(self, line: Line) -> Vector:
+        """Each path's discounted payoff, averaged along its line."""
+
+
+class SumOfOptions(ABC):
+    """A product that pays `sum(option payoff of leg)`, for legs that are smooth in the path."""
+
+    @property
+    @abstractmethod
+    def side(self) -> str:
+        """`call` pays the legs' positive parts, `put` their negative parts, `straddle` both."""
+
+    @abstractmethod
+    def legs(self, paths: Any) -> Block:
+        """`[leg, path]`, discounted."""
+
+    def payoff(self, paths: Any) -> Vector:
+        return option_payoff(self.side, self.legs(paths)).sum(axis=0)
+
+
+class Exercisable(ABC):
+    """A product whose holder decides. Its rule is fitted on pilot paths and kept in the plan."""
+
+    @abstractmethod
+    def fit_rule(
+        self, model: Model, simulate: Callable[[int], Paths], affordable_paths: int, tolerance: float
+    ) -> Block:
+        """`simulate(n)` gives about n fresh paths. `tolerance` is the relative accuracy wanted of the price."""
+
+    @abstractmethod
+    def following(self, rule: Block) -> Product:
+        """The product whose `payoff` exercises by `rule`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cash(Product):
+    """What is left of a product whose payoff is already known."""
+
+    amount: float
+    expiry: float
+
+    def timeline(self) -> Timeline:
+        return Timeline(np.zeros(1), self.expiry)
+
+    def payoff(self, paths: Paths) -> Vector:
+        return np.full(paths.spots.shape[2], self.amount * paths.expiry_discount)
+
+    def position(self, state: Vector, deviations: Vector) -> list[float]:
+        return []
+
+
+def times(schedule: checks.Schedule, expiry: float) -> Vector:
+    if isinstance(schedule, tuple):
+        return np.array(schedule, dtype=float)
+    return np.arange(1, schedule + 1) / max(schedule, 1) * expiry
+
+
+def with_expiry(dates: Vector, expiry: float) -> Vector:
+    """`dates`, and then the expiry unless it is their last."""
+    return dates if len(dates) and dates[-1] >= expiry - checks.SAME_TIME else np.append(dates, expiry)
+
+
+def option_payoff(option: str, moneyness: Any) -> Any:
+    if option == "straddle":
+        return np.abs(moneyness)
+    return np.maximum(moneyness if option == "call" else -moneyness, 0.0)
+
+
+def distance(level: float, spot: float, deviation: float) -> float:
+    """From `spot` to `level`, in standard deviations of the log-spot."""
+    return math.log(max(level / spot, 1e-9)) / deviation
+
+
+def checked_strike(strike: Any, strike_type: Any) -> dict[str, Any]:
+    """The strike fields of a product whose strike may float."""
+    strike_type = checks.choice("product.strike_type", strike_type, ("fixed", "floating"))
+    if strike_type == "floating":
+        if strike is not None:
+            raise InvalidInput("product.strike", "has no meaning with a floating strike: leave one of them out")
+    elif strike is None:
+        raise InvalidInput("product.strike", 'is required: give a number, or "strike_type": "floating"')
+    else:
+        strike = checks.number("product.strike", strike, 0.0)
+    return {"strike": strike, "strike_type": strike_type}

@@ -1,0 +1,77 @@
+"""What a path does between two steps, from the law of the Brownian bridge. Glasserman (2004), section 6.4."""
+
+import math
+
+import numpy as np
+
+from tiltmc import simd
+from tiltmc.arrays import Block, Cube, Vector
+from tiltmc.compiler import inline, kernel
+
+
+@inline
+def _clearance(spot: float, log_barrier: float, side: float) -> float:
+    """The log-distance to the barrier on the living side, which is above it where `side` is 1."""
+    return max(side * (simd.log(spot) - log_barrier), 0.0)
+
+
+@inline
+def _hit_chance(start: float, end: float, variance: float) -> float:
+    return simd.exp(-2.0 * start * end / max(variance, 1e-300))
+
+
+@kernel
+def survival(opening: Cube, closing: Cube, variances: Cube, barrier: float, side: float) -> Vector:
+    """The chance that no asset touches the barrier within any step, taking their bridges as independent."""
+    steps, assets, width = opening.shape
+    alive, log_barrier = np.ones(width), math.log(barrier)
+    for step in range(steps):
+        for asset in range(assets):
+            first, last, variance = opening[step, asset], closing[step, asset], variances[step, asset]
+            for p in range(width):
+                start, end = _clearance(first[p], log_barrier, side), _clearance(last[p], log_barrier, side)
+                alive[p] *= 1.0 - _hit_chance(start, end, variance[p])
+    return alive
+
+
+@kernel
+def discounted_hit(
+    opening: Cube, closing: Cube, variances: Cube, log_discounts: Vector, normals: Vector, barrier: float, side: float
+) -> Vector:
+    """The value of 1 paid at the first touch within a step.
+
+    Given a touch, time before over time after is inverse Gaussian. One normal gives its two roots, which are
+    averaged with their probabilities rather than drawn. Michael, Schucany and Haas (1976).
+    """
+    steps, _, width = opening.shape
+    alive, value, log_barrier = np.ones(width), np.zeros(width), math.log(barrier)
+    for step in range(steps):
+        first, last, variance = opening[step, 0], closing[step, 0], variances[step, 0]
+        before, change = log_discounts[step], log_discounts[step + 1] - log_discounts[step]
+        for p in range(width):
+            start, signed_end = _clearance(first[p], log_barrier, side), side * (simd.log(last[p]) - log_barrier)
+            hit = _hit_chance(start, max(signed_end, 0.0), variance[p])
+            start, end = max(start, 1e-30), max(abs(signed_end), 1e-30)
+            spread = 0.5 * normals[p] * normals[p] * variance[p] / (start * end)
+            ratio = 1.0 + spread + math.sqrt(spread * (spread + 2.0))
+            early = simd.exp(before + change * start / (start + end * ratio))
+            late = simd.exp(before + change * start * ratio / (start * ratio + end))
+            value[p] += alive[p] * hit * (early * ratio + late) / (ratio + 1.0)
+            alive[p] *= 1.0 - hit
+    return value
+
+
+@kernel
+def extreme(opening: Cube, closing: Cube, variances: Cube, normals: Block, side: float) -> Vector:
+    """A draw of the path's maximum (`side` 1) or minimum (-1), by inversion within each step."""
+    steps, _, width = opening.shape
+    best = np.full(width, -800.0)
+    for step in range(steps):
+        first, last, variance, normal = opening[step, 0], closing[step, 0], variances[step, 0], normals[step]
+        for p in range(width):
+            start, end = side * simd.log(first[p]), side * simd.log(last[p])
+            reach = (end - start) ** 2 - 2.0 * variance[p] * simd.log(simd.normal_cdf(-normal[p]))
+            best[p] = max(best[p], 0.5 * (start + end + math.sqrt(max(reach, 0.0))))
+    for p in range(width):
+        best[p] = simd.exp(side * best[p])
+    return best

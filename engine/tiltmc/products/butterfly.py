@@ -1,0 +1,29 @@
+"""The butterfly spread."""
+
+import math
+from dataclasses import dataclass
+
+from tiltmc import checks
+from tiltmc.errors import InvalidInput
+from tiltmc.products.level import LevelProduct, Piece
+
+
+@dataclass(frozen=True, kw_only=True)
+class Butterfly(LevelProduct):
+    """Calls on three increasing strikes: long one, short two, long one."""
+
+    strikes: tuple[float, ...]
+    expiry: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        strikes = checks.increasing("product.strikes", checks.each("product.strikes", self.strikes, checks.positive))
+        if len(strikes) != 3:
+            raise InvalidInput("product.strikes", f"has {len(strikes)} entries: give three, in increasing order")
+        checks.normalise(self, strikes=strikes, expiry=checks.time("product.expiry", self.expiry))
+
+    def pieces(self) -> list[Piece]:
+        low, middle, high = self.strikes
+        wings = [Piece(low, middle, -low, 1.0), Piece(middle, high, 2 * middle - low, -1.0)]
+        beyond = 2 * middle - low - high
+        return wings if abs(beyond) < 1e-14 * high else [*wings, Piece(high, math.inf, beyond, 0.0)]

@@ -1,0 +1,35 @@
+"""The cash-or-nothing option."""
+
+import math
+from dataclasses import dataclass
+
+from tiltmc import checks
+from tiltmc.products.level import LevelProduct, Piece
+
+
+@dataclass(frozen=True, kw_only=True)
+class Digital(LevelProduct):
+    """Pays `payout` if the spot at `expiry` is at or above the strike (a call), or below it (a put)."""
+
+    option: str
+    strike: float
+    expiry: float
+    payout: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.normalise(
+            self,
+            option=checks.choice("product.option", self.option, ("call", "put")),
+            strike=checks.number("product.strike", self.strike, 0.0),
+            expiry=checks.time("product.expiry", self.expiry),
+            payout=checks.number("product.payout", self.payout),
+        )
+
+    @property
+    def jumps(self) -> bool:
+        return True
+
+    def pieces(self) -> list[Piece]:
+        low, high = (self.strike, math.inf) if self.option == "call" else (-math.inf, self.strike)
+        return [Piece(low, high, self.payout, 0.0)]

@@ -1,0 +1,28 @@
+"""The European option."""
+
+from dataclasses import dataclass
+
+from tiltmc import checks
+from tiltmc.products.base import OPTIONS
+from tiltmc.products.level import LevelProduct, Piece, option_pieces
+
+
+@dataclass(frozen=True, kw_only=True)
+class European(LevelProduct):
+    """A call, a put or a straddle on the spot at `expiry`."""
+
+    option: str
+    strike: float
+    expiry: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.normalise(
+            self,
+            option=checks.choice("product.option", self.option, OPTIONS),
+            strike=checks.number("product.strike", self.strike, 0.0),
+            expiry=checks.time("product.expiry", self.expiry),
+        )
+
+    def pieces(self) -> list[Piece]:
+        return option_pieces(self.option, self.strike)

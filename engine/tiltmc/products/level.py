@@ -1,0 +1,121 @@
+"""Products that pay a piecewise-linear function of one level: a weighted sum of the observed spots."""
+
+import functools
+import math
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from tiltmc import simd
+from tiltmc.arrays import Block, Vector
+from tiltmc.compiler import kernel
+from tiltmc.models.base import Line, Paths, Timeline
+from tiltmc.products.base import Product, Smoothable
+from tiltmc.smoothing.sums import Sum
+
+
+class Piece(NamedTuple):
+    """Pays `constant + slope * level` where `low <= level < high`."""
+
+    low: float
+    high: float
+    constant: float
+    slope: float
+
+
+def option_pieces(option: str, strike: float, ceiling: float = math.inf) -> list[Piece]:
+    """A call, put or straddle that pays nothing from `ceiling` on."""
+    call = [Piece(strike, ceiling, -strike, 1.0)] if option != "put" and strike < ceiling else []
+    return call + ([Piece(-math.inf, min(strike, ceiling), strike, -1.0)] if option != "call" else [])
+
+
+class LevelProduct(Product, Smoothable):
+    """A subclass gives the weights and the pieces, and gets its payoff and its smoothing."""
+
+    expiry: float
+
+    @abstractmethod
+    def pieces(self) -> list[Piece]: ...
+
+    def level_weights(self) -> Block:
+        """`[date, asset]`."""
+        return np.ones((1, 1))
+
+    def timeline(self) -> Timeline:
+        return Timeline(np.array([self.expiry]), self.expiry)
+
+    @functools.cached_property
+    def _weights(self) -> Vector:
+        return self.level_weights().ravel()
+
+    @functools.cached_property
+    def _pieces(self) -> Block:
+        return np.array(self.pieces(), dtype=float).reshape(-1, 4)
+
+    @functools.cached_property
+    def _edges(self) -> list[float]:
+        return sorted({edge for piece in self.pieces() for edge in piece[:2] if math.isfinite(edge)})
+
+    def level(self, paths: Paths) -> Vector:
+        return self._weights @ paths.spots.reshape(len(self._weights), -1)
+
+    def terms(self, line: Line) -> Sum:
+        """The weighted spots along the line, a row for each date and asset."""
+        rows = len(self._weights)
+        return Sum(self._weights, line.forwards.reshape(rows, -1), line.slopes.reshape(rows, -1))
+
+    def level_along(self, line: Line) -> Sum:
+        return self.terms(line)
+
+    def payoff(self, paths: Paths) -> Vector:
+        return _pay(self.level(paths), self._pieces, paths.expiry_discount)
+
+    def position(self, state: Vector, deviations: Vector) -> list[float]:
+        amounts = self.level_weights() * state
+        width = float((np.abs(amounts) * deviations).sum()) + 1e-300
+        moneyness = [(edge - float(amounts.sum())) / width for edge in self._edges]
+        return moneyness + ((amounts.sum(axis=0) * deviations / width).tolist() if len(state) > 1 else [])
+
+    def exposure(self, centre: Line) -> Block:
+        # Aimed at the kink nearest to the money, the line meets that kink at nearly the same point on every path.
+        total = self.terms(centre)
+        kinks = [float(total.crossing(edge)[0]) for edge in self._edges] if centre.slopes.any() else []
+        return total.at(max(min(min(kinks, key=abs, default=0.0), 8.0), -8.0)).reshape(centre.forwards.shape[:2])
+
+    def is_monotone(self, centre: Line) -> bool:
+        total = self.level_along(centre)
+        return all(total.crosses_once(edge) for edge in self._edges)
+
+    def expected(self, line: Line) -> Vector:
+        total = self.level_along(line)
+        crossings = {edge: total.crossing(edge) for edge in self._edges}
+        value = np.zeros(line.forwards.shape[2])
+        for low, high, constant, slope in self._pieces.tolist():
+            chance, mean = total.between(crossings.get(low), crossings.get(high))
+            value += constant * chance + slope * mean
+        return value * line.expiry_discount
+
+
+@kernel
+def _pay(levels: Vector, pieces: Block, discount: float) -> Vector:
+    payoffs = np.zeros(len(levels))
+    for piece in range(len(pieces)):
+        low, high, constant, slope = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2], pieces[piece, 3]
+        for p in range(len(levels)):
+            outside = (levels[p] < low) | (levels[p] >= high)
+            payoffs[p] += 0.0 if outside else discount * (constant + slope * levels[p])
+    return payoffs
+
+
+@kernel
+def geometric_mean(weights: Vector, spots: Block) -> Vector:
+    """product(spot^weight) over the rows."""
+    logs = np.zeros(spots.shape[1])
+    for row in range(len(weights)):
+        weight, spot = weights[row], spots[row]
+        for p in range(len(logs)):
+            logs[p] += weight * (simd.log(spot[p]) if spot[p] > 0 else -1e300)
+    for p in range(len(logs)):
+        logs[p] = simd.exp(logs[p])
+    return logs

@@ -1,0 +1,97 @@
+"""The lookback option."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiltmc import checks
+from tiltmc.arrays import Vector
+from tiltmc.errors import InvalidInput
+from tiltmc.models.base import Model, Paths, Timeline
+from tiltmc.products import bridges
+from tiltmc.products.base import OPTIONS, Product, checked_strike, distance, times, with_expiry
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lookback(Product):
+    """With a fixed strike, a call on the highest spot or a put on the lowest.
+
+    With a floating one, a call on the final spot struck at the lowest, or a put struck at the highest.
+    A straddle is the call and the put. `running_extreme` is the highest or lowest so far: by default, the spot.
+    """
+
+    cost_per_date = 1.0
+    option: str
+    expiry: float
+    monitoring: checks.Schedule | str
+    strike: float | None = None
+    strike_type: str = "fixed"
+    running_extreme: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        expiry, running = checks.time("product.expiry", self.expiry), self.running_extreme
+        checks.normalise(
+            self,
+            option=checks.choice("product.option", self.option, OPTIONS),
+            expiry=expiry,
+            monitoring=checks.monitoring("product.monitoring", self.monitoring, expiry),
+            running_extreme=None if running is None else checks.positive("product.running_extreme", running),
+            **checked_strike(self.strike, self.strike_type),
+        )
+
+    @property
+    def _sides(self) -> tuple[float, ...]:
+        """1 for a leg on the highest spot, -1 for one on the lowest."""
+        if self.option == "straddle":
+            return 1.0, -1.0
+        return (1.0,) if (self.option == "call") == (self.strike is not None) else (-1.0,)
+
+    @functools.cached_property
+    def _watch_times(self) -> Vector:
+        return np.array([self.expiry]) if isinstance(self.monitoring, str) else times(self.monitoring, self.expiry)
+
+    def bound(self, model: Model) -> Product:
+        super().bound(model)
+        spot, running = float(model.state()[0]), self.running_extreme
+        if running is None:
+            return dataclasses.replace(self, running_extreme=spot)
+        if running != spot and self.option == "straddle":
+            message = "a straddle has two extremes: price a seasoned one as a call and a put"
+            raise InvalidInput("product.running_extreme", message)
+        return self
+
+    def timeline(self) -> Timeline:
+        continuous = isinstance(self.monitoring, str)
+        dates = self._watch_times if self.strike is not None else with_expiry(self._watch_times, self.expiry)
+        return Timeline(dates, self.expiry, continuous, "per_step" if continuous else "none")
+
+    def position(self, state: Vector, deviations: Vector) -> list[float]:
+        return [distance(level or state[0], state[0], deviations[0]) for level in (self.strike, self.running_extreme)]
+
+    def spot_room(self, state: Vector) -> tuple[Vector, Vector]:
+        free = super().spot_room(state)[0]
+        if not isinstance(self.monitoring, str) or self.option == "straddle":
+            return free, free
+        assert self.running_extreme is not None
+        # The price has a kink where a bumped spot would itself be the extreme that counts.
+        side = self._sides[0]
+        counted = side * max(side * self.running_extreme, side * (self.strike or self.running_extreme))
+        room = side * (counted / state - 1)
+        return (free, free) if room[0] < 0 else (free, room) if side > 0 else (room, free)
+
+    def payoff(self, paths: Paths) -> Vector:
+        assert self.running_extreme is not None
+        spots = paths.spots[:, 0]
+        watched, payoffs = spots[: len(self._watch_times)], np.zeros(spots.shape[1])
+        for side in self._sides:
+            furthest = np.maximum(
+                watched.max(axis=0) if side > 0 else -watched.min(axis=0), side * self.running_extreme
+            )
+            if (steps := paths.steps) and len(steps.extra):
+                reached = bridges.extreme(steps.opening, steps.closing, steps.variances, steps.extra.copy(), side)
+                furthest = np.maximum(furthest, side * reached)
+            payoffs += np.maximum(furthest - side * (spots[-1] if self.strike is None else self.strike), 0.0)
+        return payoffs * paths.expiry_discount
