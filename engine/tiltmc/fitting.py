@@ -1,0 +1,102 @@
+"""Fitting the plan of a method that the caller spelled out."""
+
+import dataclasses
+
+import numpy as np
+
+from tiltmc import gradients
+from tiltmc.accuracy import Effort
+from tiltmc.arrays import Block, Vector
+from tiltmc.controls import fit_control, leg_directions
+from tiltmc.method import Method
+from tiltmc.models.base import Paths
+from tiltmc.pilot import Pilot, Target
+from tiltmc.plan import Plan
+from tiltmc.problem import Integrand, Problem
+from tiltmc.products.base import Exercisable, SumOfOptions
+from tiltmc.sampling.construction import Construction
+from tiltmc.smoothing.lognormal import LineSmoothed
+
+
+def bridge_target(pilot: Pilot, integrand: Integrand) -> Target:
+    return Target(pilot, integrand, Construction("bridge", integrand.noise))
+
+
+def fit_rule(problem: Problem, pilot: Pilot, effort: Effort) -> Block | None:
+    """The exercise rule, if the product has one. No price can do without it, so it shrinks to fit the time cap."""
+    model, product = problem.trade
+    if not isinstance(product, Exercisable):
+        return None
+    construction = Construction("bridge", problem.noise)
+
+    def simulate(count: int) -> Paths:
+        normals = pilot.normals(problem.noise.dimension, count)
+        pilot.paths += normals.shape[1]
+        pilot.work += normals.shape[1] * problem.cost
+        paths = problem.simulation.paths(construction.apply(normals))
+        assert isinstance(paths, Paths)
+        return paths
+
+    affordable = int(min(max(pilot.seconds_left(), 0.0) * 1e9 / (10 * problem.cost), 2**30))
+    before = pilot.paths
+    rule = product.fit_rule(model, simulate, max(affordable, 256), effort.rel_tol or 1e-3)
+    pilot.cut_short |= 2 * (pilot.paths - before) > affordable
+    return rule
+
+
+def fit_line(problem: Problem, pilot: Pilot) -> Vector | None:
+    """The direction along which polynomial smoothing integrates: one that moves every leg."""
+    if not isinstance(problem.product, SumOfOptions):
+        return None
+    slopes = leg_directions(problem, problem.product, bridge_target(pilot, problem), np.zeros(problem.noise.dimension))
+    line = slopes.sum(axis=1)
+    return line / np.linalg.norm(line) if line.any() else None
+
+
+def fit_method(problem: Problem, method: Method, pilot: Pilot, previous: Plan | None = None) -> Plan:
+    """Each part is fitted on top of those before it. `previous` is a nearby problem's plan for the same method."""
+    plan = bare_plan(problem, method)
+    if method.smoothing:
+        plan = dataclasses.replace(plan, line=previous.line if previous else fit_line(problem, pilot))
+    if not method.is_fitted:
+        return plan
+    integrand = plan.integrand(problem)
+    bridge = bridge_target(pilot, integrand)
+    if method.construction == "gradient":
+        plan = dataclasses.replace(
+            plan, directions=previous.directions if previous else gradients.leading_directions(bridge)
+        )
+    target = Target(
+        pilot, integrand, Construction(method.construction, problem.noise, plan.directions), method.sampler == "sobol"
+    )
+    if method.proposal:
+        density, proposal = method.proposal.fit(target, previous.density if previous else None)
+        plan = dataclasses.replace(plan, density=density, method=dataclasses.replace(method, proposal=proposal))
+    if method.stratify:
+        plan = dataclasses.replace(plan, strata=_strata(plan, target, bridge))
+    if method.control_variate and not isinstance(integrand, LineSmoothed):
+        plan = dataclasses.replace(plan, control=fit_control(problem, target, bridge, plan.density))
+    return plan
+
+
+def bare_plan(problem: Problem, method: Method) -> Plan:
+    return Plan(method=method, dimension=problem.noise.dimension, refinement=problem.refinement, rule=problem.rule)
+
+
+def unfitted(method: Method) -> Method:
+    """What is left of a method when there is no time to fit it."""
+    construction = "bridge" if method.construction == "gradient" else method.construction
+    replicates = method.replicates if method.sampler == "sobol" else None
+    return Method(
+        sampler=method.sampler, replicates=replicates, construction=construction, antithetic=method.antithetic
+    )
+
+
+def _strata(plan: Plan, target: Target, bridge: Target) -> Vector:
+    """Along the drift, or without one along the payoff's leading gradient."""
+    axis = plan.density.axis(plan.dimension) if plan.density else np.zeros(plan.dimension)
+    if np.linalg.norm(axis) < 1e-9:
+        leading = gradients.leading_directions(bridge, 16)
+        increments = gradients.to_increments(bridge, np.ones((1, 1)) if leading is None else leading[:, :1])
+        axis = target.construction.invert(increments)[:, 0]
+    return axis / np.linalg.norm(axis)

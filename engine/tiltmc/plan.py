@@ -1,0 +1,34 @@
+"""A plan: all that presimulation decided, as small immutable data."""
+
+from dataclasses import dataclass
+
+from tiltmc.arrays import Block, Vector
+from tiltmc.codec import storable
+from tiltmc.controls import Control
+from tiltmc.method import Method
+from tiltmc.problem import Integrand, Problem
+from tiltmc.proposals.base import Density
+from tiltmc.smoothing.lognormal import smooth_along_line
+from tiltmc.smoothing.polynomial import PolynomialSmoothed
+
+
+@storable
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    method: Method  # As run, every choice resolved.
+    dimension: int
+    refinement: int = 1
+    rule: Block | None = None  # When to exercise.
+    line: Vector | None = None  # The increments along which polynomial smoothing integrates.
+    directions: Block | None = None  # Of the gradient construction.
+    density: Density | None = None
+    strata: Vector | None = None  # The unit direction that is stratified.
+    control: Control | None = None
+
+    def integrand(self, problem: Problem) -> Integrand:
+        """A lognormal line and its hedge need no pilot, so they are aimed afresh and follow a moving spot."""
+        if self.line is not None:
+            return PolynomialSmoothed(problem, self.line)
+        if self.method.smoothing and (smoothed := smooth_along_line(problem)):
+            return smoothed.hedged() if self.method.control_variate and self.control is None else smoothed
+        return problem

@@ -1,0 +1,98 @@
+"""From a request, and perhaps a stored plan, to the plan that will run."""
+
+from typing import NamedTuple
+
+from tiltmc import reuse
+from tiltmc.errors import OutOfTime
+from tiltmc.estimator import STEP_BIAS, Estimator
+from tiltmc.fitting import bare_plan, fit_method, fit_rule, unfitted
+from tiltmc.method import Method
+from tiltmc.pilot import Pilot
+from tiltmc.plan import Plan
+from tiltmc.planner import choose_plan
+from tiltmc.problem import Integrand, Problem
+from tiltmc.products.base import Exercisable
+from tiltmc.request import Request
+from tiltmc.stopping import extra_refinement
+from tiltmc.tally import estimates
+
+_RULE_REUSE_RADIUS = 0.1  # A stale exercise rule lowers the price, where a stale proposal only costs paths.
+_FIXED_PATHS_TOLERANCE = 1e-3  # The relative step bias that a run of fixed length aims below.
+_PROBE_PATHS = 1024
+
+
+class Planned(NamedTuple):
+    plan: Plan
+    cache: str  # As if caching were on.
+    pilot_paths: int = 0
+    fitted: bool = False
+    cut_short: bool = False
+
+
+class Ready(NamedTuple):
+    """A plan, with the parts of it that are already built in this process."""
+
+    planned: Planned
+    problem: Problem
+    integrand: Integrand | None = None
+
+
+def problem_for(request: Request, plan: Plan) -> Problem:
+    as_requested = plan.refinement == request.problem.refinement and plan.rule is None
+    return request.problem if as_requested else Problem(request.problem.trade, plan.refinement, plan.rule)
+
+
+def find_plan(request: Request, stored: reuse.StoredPlan | None, seconds: float) -> Ready:
+    key = request.key
+    if request.problem.simulation.is_certain:
+        problem = _with_rule(request, request.problem, Pilot(0))
+        return Ready(Planned(bare_plan(problem, Method()), "off"), problem)
+    previous = reuse.load(key, stored) if key else None
+    if key and stored and previous:
+        problem = problem_for(request, previous)
+        radius = _RULE_REUSE_RADIUS if isinstance(problem.trade.product, Exercisable) else reuse.REUSE_RADIUS
+        if problem.noise.dimension != previous.dimension:
+            previous = None
+        elif reuse.distance(key, stored.key) <= radius:
+            return Ready(Planned(previous, "hit" if stored.key.exact == key.exact else "warm"), problem)
+    return fit_plan(request, seconds, previous, previous.refinement if previous else None)
+
+
+def fit_plan(request: Request, seconds: float, previous: Plan | None, refinement: int | None) -> Ready:
+    """With no `refinement`, a probe of the step bias picks the grid."""
+    pilot, method, problem = Pilot(int(request.fingerprint[:15], 16), seconds), request.chosen_method, request.problem
+    if refinement is not None and refinement != problem.refinement:
+        problem = Problem(problem.trade, refinement)
+    problem, integrand = _with_rule(request, problem, pilot), None
+    try:
+        if refinement is None and problem.simulation.has_step_bias:
+            problem = _probe_grid(request, problem, pilot)
+        if method is None:
+            plan, integrand = choose_plan(problem, request.effort, pilot, previous)
+        else:
+            plan = fit_method(problem, method, pilot, previous)
+    except OutOfTime:
+        plan = bare_plan(problem, unfitted(method or Method(sampler="sobol", construction="bridge")))
+    cache = "off" if request.key is None else "warm" if previous else "miss"
+    return Ready(Planned(plan, cache, pilot.paths, True, pilot.cut_short), problem, integrand)
+
+
+def _with_rule(request: Request, problem: Problem, pilot: Pilot) -> Problem:
+    rule = fit_rule(problem, pilot, request.effort)
+    return problem if rule is None else Problem(problem.trade, problem.refinement, rule)
+
+
+def _probe_grid(request: Request, problem: Problem, pilot: Pilot) -> Problem:
+    """Refine while a small sample already shows too much bias. The run itself goes on checking."""
+    while True:
+        method = Method(sampler="sobol", construction="bridge", smoothing=True)
+        estimator = Estimator(problem, bare_plan(problem, method), 8)
+        pilot.spend(_PROBE_PATHS, estimator.outline.cost)
+        found = estimates(estimator.tally(pilot.fresh_seed(), 0, _PROBE_PATHS))
+        price = abs(found.means[0]) + 2 * found.std_errors[0]
+        tolerance = request.effort.tolerance(price) or _FIXED_PATHS_TOLERANCE * price
+        room = request.max_dimension // problem.noise.dimension
+        more = extra_refinement(found.means[STEP_BIAS], found.std_errors[STEP_BIAS], tolerance, room)
+        if not more:
+            return problem
+        problem = Problem(problem.trade, problem.refinement + more, problem.rule)

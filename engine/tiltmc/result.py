@@ -1,0 +1,39 @@
+"""The answer to a request."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+_OPTIONAL = ("greeks", "time_step_bias", "call_probabilities", "lower_bound", "diagnostics")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The fields of the answer to `POST /price`."""
+
+    price: float
+    std_error: float | None
+    confidence_interval: tuple[float, float] | None
+    converged: bool
+    paths: int
+    pilot_paths: int
+    variance_reduction: float | None
+    method: dict[str, Any]
+    cache: str
+    seed: int
+    elapsed_ms: float
+    warnings: list[str]
+    greeks: dict[str, dict[str, Any]] | None = None
+    time_step_bias: float | None = None  # The allowance for it within the interval's half-width.
+    call_probabilities: list[float] | None = None
+    lower_bound: bool | None = None
+    diagnostics: dict[str, Any] | None = None
+    # Each replicate's part of the error; their squares sum to `std_error` squared. Runs with one seed and one
+    # number of replicates share random numbers replicate by replicate, so a book's error comes from adding these.
+    _deviations: tuple[float, ...] = field(default=(), repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """As JSON would hold it."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
+        fields["confidence_interval"] = self.confidence_interval and list(self.confidence_interval)
+        return {name: value for name, value in fields.items() if value is not None or name not in _OPTIONAL}
