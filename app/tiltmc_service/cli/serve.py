@@ -1,0 +1,82 @@
+"""`tiltmc serve`."""
+
+import argparse
+import ipaddress
+import logging
+import signal
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from tiltmc_service import __version__
+from tiltmc_service.cli.console import Exit
+from tiltmc_service.logs import configure_logging, fields
+from tiltmc_service.problems import Problem
+from tiltmc_service.workers.cpus import usable_cpus
+
+log = logging.getLogger(__name__)
+
+
+def add_to(commands: Any) -> None:
+    parser = commands.add_parser(
+        "serve", help="run the HTTP service", description="Run the HTTP service. Settings come from TILTMC_* variables."
+    )
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    parser.add_argument("--port", type=_between(0, 65535), default=8000, help="0 takes a free one (default: 8000)")
+    parser.add_argument("--workers", type=_between(1, 1024), metavar="N", help="compute workers (default: usable CPUs)")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from tiltmc_service.settings import load_settings, unknown_variables
+
+    settings = load_settings()
+    configure_logging(settings.log_level)
+    for name, nearest in unknown_variables().items():
+        log.warning("The server does not read this variable", extra=fields(variable=name, nearest=nearest))
+    listener = _listen(arguments.host, arguments.port)
+    host, port = listener.getsockname()[:2]
+    if not settings.api_keys and not ipaddress.ip_address(host).is_loopback:
+        log.warning("Listening beyond loopback with no TILTMC_API_KEYS: anyone who can connect can use this server")
+
+    import uvicorn
+
+    from tiltmc_service.web.app import create_app
+
+    config = uvicorn.Config(
+        create_app(settings, arguments.workers or usable_cpus()),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        ws="none",
+        lifespan="on",
+        timeout_keep_alive=75,  # Longer than the usual load balancer's 60 s, so that it is the one to close.
+        timeout_graceful_shutdown=settings.max_ms // 1000 + 30,
+    )
+    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    log.info("Listening", extra=fields(url=url, version=__version__, cache="redis" if settings.redis_url else "memory"))
+    server = uvicorn.Server(config)
+    # Having drained, uvicorn raises the signal again. A stop that was asked for and went well exits with 0.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, server.handle_exit)
+    server.run([listener])
+    return Exit.DONE if server.started else Exit.FAILED
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        # Where a name has both kinds of address, as localhost does, clients most surely reach IPv4.
+        family, *_, address = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+        return socket.create_server(address, family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        raise Problem(500, f"cannot listen on {host} port {port}: {error}; choose another --host or --port") from None
+
+
+def _between(low: int, high: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not text.isdecimal() or not low <= int(text) <= high:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {low} to {high}")
+        return int(text)
+
+    return read

@@ -1,0 +1,64 @@
+"""JSON in and out, strictly: nothing is dropped on the way in, and nothing infinite gets out."""
+
+import json
+from collections import Counter
+from typing import Any
+
+from tiltmc_service.problems import Problem, invalid, quoted
+from tiltmc_service.settings import Settings, variable
+
+
+def read_json(raw: bytes, settings: Settings) -> Any:
+    """Parse UTF-8, -16 or -32, with or without a byte-order mark.
+
+    NaN and infinities are let through, so that the schemas can refuse them by field.
+    """
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+        if not text.strip():
+            raise _malformed("the request is empty; send a JSON object")
+        document = _DECODER.decode(text)
+    except UnicodeDecodeError as error:
+        raise _malformed(f"byte {error.start + 1} is not valid {error.encoding}; save the JSON as UTF-8") from None
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        raise _malformed(f"not valid JSON at line {error.lineno}, column {error.colno}: {cause}") from None
+    except ValueError:
+        raise _malformed("a number has thousands of digits; send at most 17 significant ones") from None
+    except RecursionError:
+        raise _too_deep(settings) from None
+    if text.count("[") + text.count("{") > settings.max_depth and _deeper_than(settings.max_depth, document):
+        raise _too_deep(settings)
+    return document
+
+
+def write_json(document: Any) -> bytes:
+    return _ENCODER.encode(document).encode()
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        [(name, _)] = Counter(name for name, _ in pairs).most_common(1)
+        raise invalid(name[:40], f"{quoted(name)} appears twice in one object; keep one", status=400)
+    return fields
+
+
+def _deeper_than(limit: int, document: Any) -> bool:
+    level = [document] if isinstance(document, dict | list) else []
+    for _ in range(limit):
+        children = (node.values() if isinstance(node, dict) else node for node in level)
+        level = [child for group in children for child in group if type(child) in (dict, list)]
+    return bool(level)
+
+
+def _too_deep(settings: Settings) -> Problem:
+    return invalid("", f"the JSON is nested more than {settings.max_depth} deep ({variable('max_depth')})")
+
+
+def _malformed(message: str) -> Problem:
+    return invalid("", message, status=400)
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys)
+_ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))

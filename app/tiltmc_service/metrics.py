@@ -1,0 +1,17 @@
+"""Prometheus metrics. Only the serving process counts, so the client's default registry is enough."""
+
+from prometheus_client import Counter, Gauge, Histogram
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+
+REQUEST_SECONDS = Histogram(
+    "tiltmc_request_seconds", "Time to answer a request.", ["method", "route", "status"], buckets=_SECONDS
+)
+REQUESTS_IN_FLIGHT = Gauge("tiltmc_requests_in_flight", "Requests admitted for computing and not yet answered.")
+QUEUE_DEPTH = Gauge("tiltmc_queue_depth", "Tasks waiting for a compute worker.", ["lane"])
+WORKERS = Gauge("tiltmc_workers", "Compute workers that are ready.")
+WORKER_RESTARTS = Counter("tiltmc_worker_restarts", "Compute workers that died and were replaced.")
+CACHE_OUTCOMES = Counter("tiltmc_cache_outcomes", "Prices, by what the plan cache gave them.", ["outcome"])
+CACHE_FAULTS = Counter("tiltmc_cache_faults", "Redis calls that failed, and entries that were corrupt.", ["kind"])
+PATHS = Counter("tiltmc_paths", "Payoff evaluations.", ["stage"])
+UNCONVERGED = Counter("tiltmc_unconverged", "Prices that ended short of the accuracy asked for.")

@@ -1,0 +1,181 @@
+"""One price from end to end: find a plan, start in a worker, spread the rest, keep the plan."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import asynccontextmanager
+from typing import Any, NamedTuple, TypeVar
+
+from tiltmc.request import Request
+from tiltmc.reuse import PlanKey, StoredPlan
+from tiltmc.run import Run, start
+
+from tiltmc_service import metrics
+from tiltmc_service.cache import PlanCache
+from tiltmc_service.problems import invalid, unavailable
+from tiltmc_service.schemas import refusing
+
+T = TypeVar("T")
+
+# How long past its time cap a call may go unanswered before its worker counts as stuck.
+GRACE_SECONDS = 20.0
+
+
+class Compute(NamedTuple):
+    """Where a run's work goes."""
+
+    first: Executor  # Plans, and finishes a short run.
+    rest: Executor  # Takes the tasks of a long one.
+    width: int  # How many tasks `rest` runs at once.
+
+
+class Pricer:
+    def __init__(self, cache: PlanCache) -> None:
+        self.cache = cache
+        self._fitting: dict[tuple[str, Executor], asyncio.Future[StoredPlan | None]] = {}
+        self._unwritten: dict[str, tuple[StoredPlan, asyncio.Task[None]]] = {}
+
+    async def price(
+        self,
+        request: Request,
+        compute: Compute,
+        *,
+        caching: bool = True,
+        received: float | None = None,
+        on_progress: Callable[[float], None] | None = None,
+    ) -> dict[str, Any]:
+        """The contract's answer, or a Problem. Cancelling it stops the work.
+
+        Time since `received`, on the monotonic clock, counts against the request's cap. That needs
+        `compute.first` on this machine; without it the cap starts when a worker does.
+        """
+        async with computing(None if received is None else request.accuracy.max_ms / 1000):
+            key = request.key if caching else None
+            if key is None:
+                run = await submit(compute.first, _start, request, None, caching, received)
+            else:
+                run = await self._start_cached(request, key, compute.first, received)
+            kept = run.to_store
+            await finish(run, compute, on_progress)
+            if key is not None and run.to_store is not kept:
+                await self._keep(run.to_store)
+            answer = run.result().as_dict()
+        require_finite(answer)
+        count(answer)
+        return answer
+
+    async def close(self) -> None:
+        await asyncio.gather(*(write for _, write in self._unwritten.values()))
+        await self.cache.close()
+
+    async def _start_cached(self, request: Request, key: PlanKey, executor: Executor, received: float | None) -> Run:
+        """Identical requests that arrive together fit once: the first looks up and fits, and hands its plan on."""
+        flight = key.exact, executor  # By executor, so that no caller waits on a background job's turn.
+        while (leader := self._fitting.get(flight)) is not None:
+            await asyncio.wait([leader], timeout=request.accuracy.max_ms / 2000)
+            if not leader.cancelled():
+                stored = leader.result() if leader.done() else None
+                run = await submit(executor, _start, request, stored, True, received)
+                await self._keep(run.to_store)
+                return run
+
+        self._fitting[flight] = plan = asyncio.get_running_loop().create_future()
+        try:
+            unwritten = self._unwritten.get(key.exact)
+            stored = unwritten[0] if unwritten else await self.cache.find(key)
+            if stored is not None and stored.key.exact == key.exact:
+                plan.set_result(stored)
+            run = await submit(executor, _start, request, stored, True, received)
+            if not plan.done():
+                plan.set_result(run.to_store)
+            await self._keep(run.to_store)
+            return run
+        finally:
+            plan.cancel()
+            del self._fitting[flight]
+
+    async def _keep(self, stored: StoredPlan | None) -> None:
+        """Wait for an anchor's write, so that every replica has it by the answer. A copy's is not worth a wait."""
+        if stored is None:
+            return
+        write = asyncio.create_task(self.cache.keep(stored))
+        self._unwritten[stored.key.exact] = stored, write
+        write.add_done_callback(lambda _: self._unwritten.pop(stored.key.exact, None))
+        if stored.anchor:
+            await asyncio.wait([write], timeout=0.1)
+
+
+@asynccontextmanager
+async def computing(cap_seconds: float | None) -> AsyncIterator[None]:
+    """Turn what can go wrong in a worker into problems: a refusal, a death, or silence long past the time cap."""
+    try:
+        async with asyncio.timeout(None if cap_seconds is None else cap_seconds + GRACE_SECONDS):
+            with refusing():
+                yield
+    except BrokenExecutor:
+        raise unavailable("compute workers died on this request and are being replaced; try again", 5) from None
+    except TimeoutError:
+        raise unavailable("no compute worker answered within the time cap; try again", 5) from None
+
+
+def submit(executor: Executor, function: Callable[..., T], *args: Any) -> asyncio.Future[T]:
+    return asyncio.wrap_future(executor.submit(function, *args))
+
+
+async def finish(run: Run, compute: Compute, on_progress: Callable[[float], None] | None = None) -> None:
+    while not run.done:
+        if on_progress is not None:
+            on_progress(run.progress)
+        run.absorb(await _in_order(run.tasks(), compute, run.seconds_left))
+
+
+async def _in_order(tasks: Sequence[Callable[[], T]], compute: Compute, seconds_left: Callable[[], float]) -> list[T]:
+    """The results of as many leading tasks as time allows. Few are queued at once, so that long runs take turns."""
+    results: list[T] = []
+    running: deque[asyncio.Future[T]] = deque()
+    try:
+        for task in tasks:
+            if len(running) >= 2 * compute.width:
+                results.append(await running.popleft())
+            if seconds_left() <= 0 and (results or running):
+                break
+            running.append(submit(compute.rest, task))
+        while running and (running[0].done() or seconds_left() > 0 or not results):
+            results.append(await running.popleft())
+        return results
+    finally:
+        for future in running:
+            if not future.cancel() and not future.cancelled():
+                future.exception()  # Seen, so that asyncio does not log it.
+
+
+def _start(request: Request, stored: StoredPlan | None, caching: bool, received: float | None) -> Run:
+    spent_ms = 0.0 if received is None else 1000 * (time.monotonic() - received)
+    return start(request, stored, caching=caching, spent_ms=spent_ms)
+
+
+def require_finite(answer: dict[str, Any]) -> None:
+    """Refuse an answer that overflowed. The engine's range checks should leave none, but JSON has no NaN."""
+    for name, value in answer.items():
+        if not _finite(value):
+            raise invalid("", f"the answer's {name} is not a finite number; bring the inputs to a usual scale")
+
+
+def _finite(value: Any) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    if isinstance(value, dict):
+        return all(map(_finite, value.values()))
+    return not isinstance(value, list | tuple) or all(map(_finite, value))
+
+
+def count(answer: dict[str, Any]) -> None:
+    """Add one price to the metrics."""
+    metrics.CACHE_OUTCOMES.labels(answer["cache"]).inc()
+    metrics.PATHS.labels("estimate").inc(answer["paths"])
+    metrics.PATHS.labels("pilot").inc(answer["pilot_paths"])
+    if not answer["converged"]:
+        metrics.UNCONVERGED.inc()

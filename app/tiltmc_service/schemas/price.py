@@ -1,0 +1,88 @@
+"""The request of POST /price, and the parts of it that other routes share."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+import tiltmc
+from pydantic import Field
+from tiltmc.request import Request
+
+from tiltmc_service.problems import invalid
+from tiltmc_service.schemas.base import Schema, to_engine
+from tiltmc_service.schemas.dates import Calendar
+from tiltmc_service.schemas.errors import refusing
+from tiltmc_service.schemas.fields import ANY_CASE, FAIL_FAST, Date, Flag, Integer
+from tiltmc_service.schemas.methods import Accuracy, AnyMethod
+from tiltmc_service.schemas.models import AnyModel
+from tiltmc_service.schemas.products import AnyProduct
+from tiltmc_service.settings import Settings
+
+Greek = Annotated[Literal["delta", "gamma", "vega", "rho", "theta"], ANY_CASE]
+
+
+class Dated(Schema):
+    """A request whose times may be dates."""
+
+    valuation_date: Date | None = None
+    """Today, as an ISO date. Required for any time given as a date: the service never reads the clock."""
+    day_count: Annotated[Literal["ACT/365F", "ACT/360", "30/360"], ANY_CASE] = "ACT/365F"
+    """How dates become year fractions."""
+
+    def calendar(self) -> Calendar:
+        if self.valuation_date is None and self.day_count != Calendar().day_count:
+            raise invalid("day_count", "applies only to dates; add a valuation_date, or remove it")
+        return Calendar(self.valuation_date, self.day_count)
+
+
+class PriceOptions(Dated):
+    """Everything in a pricing request but the trade."""
+
+    method: AnyMethod = "auto"
+    """A preset, or a method spelt out. `auto` measures a few and takes the fastest."""
+    accuracy: Accuracy = Field(default_factory=Accuracy)
+    """When to stop."""
+    greeks: Annotated[list[Greek], FAIL_FAST] = []  # noqa: RUF012 (pydantic copies defaults)
+    """The sensitivities wanted, each with its standard error."""
+    seed: Integer = 0
+    """From 0 to 2^63 - 1."""
+    cache: Flag = True
+    """Whether to reuse and store fitted plans. Without it, the answer is a function of the request alone."""
+    diagnostics: Flag = False
+    """Also report the error against paths, the fitted drift and density, and the effective dimension."""
+
+    def request_for(self, model: Any, product: Any, settings: Settings) -> Request:
+        """The engine's request to price one of its models and products with these options."""
+        calendar = self.calendar()
+        with refusing():
+            stop = self.accuracy.engine_fields(calendar, "accuracy")
+            stop["max_ms"] = min(self.accuracy.max_ms, settings.max_ms)
+            return Request(
+                model=model,
+                product=product,
+                method=to_engine(self.method, calendar, "method"),
+                accuracy=tiltmc.Accuracy(**stop),
+                greeks=tuple(dict.fromkeys(self.greeks)),
+                seed=self.seed,
+                diagnostics=self.diagnostics,
+                max_dimension=settings.max_dimension,
+            )
+
+
+class PriceRequest(PriceOptions):
+    """One trade to price."""
+
+    example: ClassVar[dict[str, Any]] = {
+        "model": {"type": "black_scholes", "spot": 100, "volatility": 0.3, "rate": 0.05},
+        "product": {"type": "asian", "option": "call", "strike": 140, "expiry": 1.0, "fixings": 64},
+        "accuracy": {"rel_tol": 1e-4},
+    }
+
+    model: AnyModel
+    """The market."""
+    product: AnyProduct
+    """The trade."""
+
+    def to_request(self, settings: Settings) -> Request:
+        calendar = self.calendar()
+        with refusing():
+            model, product = self.model.build(calendar, "model"), self.product.build(calendar, "product")
+        return self.request_for(model, product, settings)

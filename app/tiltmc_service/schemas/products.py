@@ -1,0 +1,237 @@
+"""Products."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from tiltmc_service.problems import invalid
+from tiltmc_service.schemas.base import Schema
+from tiltmc_service.schemas.dates import Calendar
+from tiltmc_service.schemas.fields import (
+    ANY_CASE,
+    AssetNumbers,
+    DateCount,
+    DateNumbers,
+    Flag,
+    Monitoring,
+    Number,
+    NumberPerAsset,
+    Schedule,
+    Time,
+    by_kind,
+    by_name,
+    by_type,
+)
+
+Combine = Annotated[Literal["average", "max", "min"], ANY_CASE]
+
+
+class Product(Schema):
+    quantity: Number = 1.0
+    """Units held, or the notional of a rate product or a note. Negative for a short position."""
+
+
+class Expiring(Product):
+    expiry: Time = Field(examples=[1.0])
+    """Years from now, or an ISO date."""
+
+
+class Option(Expiring):
+    option: Annotated[Literal["call", "put", "straddle"], ANY_CASE]
+    """A straddle is the call plus the put."""
+
+
+class Struck(Option):
+    strike: Number = Field(examples=[100])
+    """In the spot's currency."""
+
+
+class FixedOrFloating(Option):
+    strike: Number | None = Field(None, examples=[100])
+    """In the spot's currency. Required unless the strike floats."""
+    strike_type: Annotated[Literal["fixed", "floating"], ANY_CASE] = "fixed"
+    """With `floating`, the spot at expiry is struck at the path's average or extreme."""
+
+
+class European(Struck):
+    """An option on the spot at expiry."""
+
+    type: Literal["european"]
+
+
+class Digital(Expiring):
+    """Pays a fixed amount if the spot ends above (call) or below (put) the strike."""
+
+    type: Literal["digital"]
+    option: Annotated[Literal["call", "put"], ANY_CASE]
+    """The side of the strike that pays."""
+    strike: Number = Field(examples=[100])
+    """In the spot's currency."""
+    payout: Number = Field(examples=[1])
+    """The cash paid at expiry."""
+
+
+class Butterfly(Expiring):
+    """Long a call at each outer strike, and short two at the middle one."""
+
+    type: Literal["butterfly"]
+    strikes: DateNumbers = Field(examples=[[90, 100, 110]])
+    """Three increasing strikes."""
+
+
+class Asian(FixedOrFloating):
+    """An option on the average of the spot over its fixings."""
+
+    type: Literal["asian"]
+    fixings: Schedule = Field(examples=[12])
+    """The fixings still to come: a list of times, or a count spread evenly up to expiry. Time 0 is today's spot."""
+    past_fixings: DateNumbers | None = None
+    """The values already fixed. If `fixings` lists dates before the valuation date, exactly one for each."""
+    average: Annotated[Literal["arithmetic", "geometric"], ANY_CASE] = "arithmetic"
+    """The kind of mean."""
+    knock_out: Number | None = None
+    """The option pays nothing if the average reaches this level."""
+
+    def engine_fields(self, calendar: Calendar, path: str) -> dict[str, Any]:
+        schedule = self.fixings if isinstance(self.fixings, list) else []
+        past = [time for time in schedule if calendar.is_past(time)]
+        if not past:
+            return super().engine_fields(calendar, path)
+        # Spare values prove nothing: they may belong to earlier dates, with the latest fixing forgotten.
+        if len(past) != (known := len(self.past_fixings or ())):
+            raise invalid(
+                f"{path}.fixings",
+                f"{len(past)} of these dates, up to {past[-1]}, are before the valuation_date, but past_fixings has "
+                f"{known} values; give one value for each, or list only the fixings still to come",
+            )
+        to_come = [time for time in schedule if not calendar.is_past(time)]
+        return self.model_copy(update={"fixings": to_come}).engine_fields(calendar, path)
+
+
+class BasketBarrier(Schema):
+    """Knocks the option out if any asset is at or below the level."""
+
+    level: Number
+    """In the spots' currency."""
+    monitoring: Monitoring
+    """`continuous`, a list of times, or a count spread evenly up to expiry."""
+
+
+class Basket(Struck):
+    """An option on several assets."""
+
+    type: Literal["basket"]
+    combine: Combine
+    """How the assets become one level."""
+    weights: AssetNumbers | None = None
+    """One for each asset; 1/n by default for `average`. Negative weights make a spread."""
+    fixings: Schedule | None = None
+    """Each asset is first averaged over these: a list of times, or a count spread evenly up to expiry."""
+    barrier: BasketBarrier | None = None
+    """A down-and-out barrier on every asset."""
+
+
+class Cap(Product):
+    """A strip of options on a rate. Each period fixes at its start and pays tenor x payoff at its end."""
+
+    type: Literal["cap"]
+    option: Annotated[Literal["cap", "floor", "straddle"], ANY_CASE]
+    """A straddle is the cap plus the floor."""
+    strike: Number = Field(examples=[0.04])
+    """A simple rate, as a decimal."""
+    start: Time = Field(examples=[0.5])
+    """The first fixing."""
+    end: Time = Field(examples=[1.5])
+    """The last payment. One period after `start` makes a caplet."""
+    tenor: Number | None = None
+    """The length of each period, in years. Under `lmm` it is the model's."""
+    index: Annotated[Literal["simple", "short_rate"], ANY_CASE] = "simple"
+    """What fixes: the period's simple rate, or the CIR short rate."""
+
+
+class Swaption(Expiring):
+    """The right to enter a swap that runs from expiry to `end`."""
+
+    type: Literal["swaption"]
+    option: Annotated[Literal["payer", "receiver"], ANY_CASE]
+    """Whether the holder would pay or receive the fixed rate."""
+    strike: Number = Field(examples=[0.04])
+    """The fixed rate: simple, as a decimal."""
+    end: Time = Field(examples=[1.5])
+    """The swap's last payment."""
+    tenor: Number | None = None
+    """Years between the swap's payments. Under `lmm` it is the model's."""
+
+
+class Barrier(Struck):
+    """A European option that a touch of the barrier ends or starts."""
+
+    type: Literal["barrier"]
+    barrier: Number = Field(examples=[80])
+    """The level, in the spot's currency."""
+    kind: Annotated[Literal["down_out", "down_in", "up_out", "up_in"], ANY_CASE]
+    """The barrier's side, and what a hit does."""
+    monitoring: Monitoring = Field(examples=["continuous"])
+    """`continuous` (a spot beyond the barrier is a hit now), a list of times, or a count spread evenly up to expiry."""
+    rebate: Number = 0.0
+    """Cash paid at the hit for an out option, or at expiry for an in option that was never hit."""
+
+
+class Lookback(FixedOrFloating):
+    """An option on the highest or lowest spot."""
+
+    type: Literal["lookback"]
+    monitoring: Monitoring = Field(examples=["continuous"])
+    """`continuous`, a list of times, or a count spread evenly up to expiry."""
+    running_extreme: Number | None = None
+    """The highest or lowest spot so far. Today's spot by default."""
+
+
+class Bermudan(Struck):
+    """An option that may be exercised on set dates. Its price is a lower bound."""
+
+    type: Literal["bermudan"]
+    exercises: Schedule = Field(examples=[12])
+    """A list of times, or a count spread evenly up to expiry."""
+    combine: Combine | None = None
+    """With several assets, how they become one level."""
+
+
+class Autocallable(Expiring):
+    """A note on the worst performer, w: the least of the spots over their initial levels."""
+
+    type: Literal["autocallable"]
+    observations: Schedule = Field(examples=[4])
+    """The dates still to come: a list of times, or a count spread evenly up to expiry."""
+    initial: NumberPerAsset = Field(examples=[100])
+    """The spots on the strike date."""
+    call_level: Annotated[
+        float | list[float], by_kind("a number, or a list with one for each date", number=Number, array=DateNumbers)
+    ] = Field(examples=[1.0])
+    """The note redeems 1 on a date when w is at or above this. One level, or one for each date."""
+    coupon: Number = Field(examples=[0.02])
+    """Paid on each date when w is at or above `coupon_level`, per unit of notional."""
+    coupon_level: Number = Field(examples=[0.8])
+    """As a fraction of the initial level."""
+    memory: Flag = False
+    """Whether a coupon also pays those missed before it."""
+    missed_coupons: DateCount = 0
+    """Coupons missed so far, under `memory`."""
+    knock_in: Number = Field(examples=[0.6])
+    """At expiry the note redeems 1 if w is at or above this, and w otherwise."""
+
+
+class Formula(Expiring):
+    """A payoff of your own, paid at expiry."""
+
+    type: Literal["formula"]
+    observations: Schedule = Field(examples=[12])
+    """When the spots are observed: a list of times, or a count spread evenly up to expiry."""
+    payoff: str = Field(examples=["max(mean(S) - 100, 0) * (max(S) < 150)"])
+    """An expression in Python's syntax over `S`, the observed spots."""
+
+
+PRODUCTS = by_name(
+    European, Digital, Butterfly, Asian, Basket, Cap, Swaption, Barrier, Lookback, Bermudan, Autocallable, Formula
+)
+AnyProduct = Annotated[Schema, by_type(PRODUCTS)]

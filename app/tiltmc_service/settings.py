@@ -1,0 +1,89 @@
+"""Settings, read from TILTMC_* environment variables."""
+
+import os
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import BeforeValidator, Field, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from tiltmc_service.problems import FieldError, invalid_fields, nearest_name
+
+PREFIX = "TILTMC_"
+MIB = 1 << 20
+
+
+def _split(value: object) -> object:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True, hide_input_in_errors=True)
+
+    redis_url: SecretStr | None = None
+    cache_bytes: PositiveInt = 128 * MIB
+    cache_ttl_seconds: PositiveInt = 3600
+
+    api_keys: Annotated[tuple[SecretStr, ...], NoDecode, BeforeValidator(_split)] = ()
+    cors_origins: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split)] = ()
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)] = "info"
+
+    max_body_bytes: PositiveInt = 4 * MIB
+    max_upload_seconds: PositiveInt = 30
+    max_depth: int = Field(16, ge=8, le=200)
+    max_assets: PositiveInt = 250
+    max_dates: PositiveInt = 10_000
+    max_dimension: PositiveInt = 20_000
+    max_paths: PositiveInt = 2**32
+    max_pilot_paths: PositiveInt = 2**20
+    max_ms: PositiveInt = 300_000
+    max_queue: PositiveInt = 128
+
+    @field_validator("redis_url")
+    @classmethod
+    def _check_redis_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is None:
+            return None
+        from redis.asyncio.connection import parse_url
+
+        try:
+            parse_url(url.get_secret_value())
+        except ValueError:
+            # The parser's own message may quote part of a password.
+            raise ValueError(
+                "must look like redis://[:password@]host:6379/0, rediss://... or unix://..., "
+                "with special characters of the password percent-encoded"
+            ) from None
+        return url
+
+    @field_validator("cors_origins")
+    @classmethod
+    def _check_origins(cls, origins: tuple[str, ...]) -> tuple[str, ...]:
+        origins = tuple(origin.rstrip("/").lower() for origin in origins)
+        for origin in origins:
+            parts = urlsplit(origin)
+            if origin != "*" and (not parts.scheme or not parts.netloc or parts.path):
+                raise ValueError(f"{origin!r} is not an origin; write it like https://desk.example.com")
+        return origins
+
+
+def variable(setting: str) -> str:
+    """The environment variable behind a setting."""
+    return PREFIX + setting.upper()
+
+
+def load_settings() -> Settings:
+    """The environment's settings, or a Problem that names each wrong variable and repeats no value."""
+    try:
+        return Settings()
+    except ValidationError as error:
+        raise invalid_fields(
+            [FieldError(variable(str(e["loc"][0])), e["msg"].removeprefix("Value error, ")) for e in error.errors()]
+        ) from None
+
+
+def unknown_variables() -> dict[str, str | None]:
+    """TILTMC_* variables that a server does not read, each with the nearest that it does."""
+    known = [variable(name) for name in (*Settings.model_fields, "cache_dir")]
+    strays = [name for name in os.environ if name.startswith(PREFIX) and name.upper() not in known]
+    return {name: nearest_name(name, known) for name in strays}

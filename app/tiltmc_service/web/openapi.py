@@ -1,0 +1,62 @@
+"""The OpenAPI document. Routes read their own bodies, to bound and parse them strictly, so they describe them here."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+
+from tiltmc_service.schemas.answers import ProblemDetails
+from tiltmc_service.web.access import is_public
+from tiltmc_service.web.exchange import JSON, PROBLEM_JSON
+
+_COMPONENTS = "#/components/schemas/"
+_MEANINGS = {
+    400: "The body is malformed.",
+    401: "The server has API keys, and the request has no valid one.",
+    404: "There is no such thing.",
+    408: "The body arrived too slowly.",
+    413: "The body is too large.",
+    415: "The media type is wrong.",
+    422: "The request is invalid, or over a limit.",
+    503: "The server is starting or saturated. See Retry-After.",
+}
+BODY_ERRORS = (400, 408, 413, 415, 422, 503)
+
+
+def reference(schema: type[BaseModel]) -> dict[str, Any]:
+    """A reference to `schema`. It carries its definitions, which `describe` moves to the document's components."""
+    own = schema.model_json_schema(ref_template=_COMPONENTS + "{model}")
+    return {"$ref": _COMPONENTS + schema.__name__, "$defs": own.pop("$defs", {}) | {schema.__name__: own}}
+
+
+def json_body(schema: type[BaseModel]) -> dict[str, Any]:
+    """A route's `openapi_extra`, for a JSON body."""
+    return {"requestBody": {"required": True, "content": {JSON: {"schema": reference(schema)}}}}
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """A route's `responses`, for the errors that it can give."""
+    content = {PROBLEM_JSON: {"schema": {"$ref": _COMPONENTS + ProblemDetails.__name__}}}
+    return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
+
+
+def describe(app: FastAPI) -> dict[str, Any]:
+    if app.openapi_schema is not None:
+        return app.openapi_schema
+    document = FastAPI.openapi(app)
+    components = document.setdefault("components", {})
+    schemas = components.get("schemas", {}) | reference(ProblemDetails)["$defs"] | _take_definitions(document["paths"])
+    components["schemas"] = dict(sorted(schemas.items()))
+    components["securitySchemes"] = {"apiKey": {"type": "http", "scheme": "bearer"}}
+    for path, operations in document["paths"].items():
+        for operation in operations.values() if not is_public(path) else ():
+            operation["security"] = [{"apiKey": []}, {}]
+            operation["responses"]["401"] = problems(401)[401]
+    return document
+
+
+def _take_definitions(node: Any) -> dict[str, Any]:
+    found = node.pop("$defs", {}) if isinstance(node, dict) else {}
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        found |= _take_definitions(child)
+    return found

@@ -1,0 +1,41 @@
+"""POST /price."""
+
+import time
+
+from fastapi import APIRouter, Request, Response
+from tiltmc.request import Request as EngineRequest
+
+from tiltmc_service.documents import read_json
+from tiltmc_service.schemas import PriceRequest, parse
+from tiltmc_service.schemas.answers import PriceAnswer
+from tiltmc_service.web.exchange import JSON, decode, json_response, media_type, read_body, while_connected
+from tiltmc_service.web.openapi import BODY_ERRORS, json_body, problems
+from tiltmc_service.web.state import service_of
+
+router = APIRouter(tags=["pricing"])
+
+
+@router.post(
+    "/price",
+    operation_id="price",
+    summary="Price one trade",
+    response_model=PriceAnswer,
+    responses=problems(*BODY_ERRORS),
+    openapi_extra=json_body(PriceRequest),
+)
+async def price(request: Request) -> Response:
+    """Name a model, a product and an accuracy; get a price with a 95% interval."""
+    service = service_of(request)
+    settings = service.settings
+
+    def read(body: bytes) -> tuple[EngineRequest, bool]:
+        asked = parse(PriceRequest, read_json(body, settings), settings)
+        return asked.to_request(settings), asked.cache
+
+    media_type(request, JSON)
+    with service.admit():
+        body = await read_body(request, settings)
+        received = time.monotonic()
+        trade, caching = await decode(body, read)
+        work = service.pricer.price(trade, service.interactive, caching=caching, received=received)
+        return json_response(await while_connected(request, work))

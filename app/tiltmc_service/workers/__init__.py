@@ -1,0 +1,1 @@
+"""Compute workers: processes that run the engine, behind `concurrent.futures.Executor`."""

@@ -1,0 +1,215 @@
+"""A pool of worker processes that the event loop drives.
+
+ProcessPoolExecutor would lose every call when one worker dies, has no priorities, cannot stop a running call,
+and passes each one through two threads. `benchmarks/overhead.py` sets the two side by side.
+"""
+
+import asyncio
+import logging
+import os
+import pickle
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future, InvalidStateError
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from tiltmc_service import metrics
+from tiltmc_service.logs import fields
+from tiltmc_service.workers import child
+from tiltmc_service.workers.cpus import ONE_THREAD
+
+log = logging.getLogger(__name__)
+
+# A cancelled call is left to finish for a moment, then interrupted; a worker that ignores that is replaced.
+INTERRUPT_AFTER_SECONDS = 0.2
+KILL_AFTER_SECONDS = 5.0
+ATTEMPTS = 2
+_SECRETS = ("TILTMC_API_KEYS", "TILTMC_REDIS_URL")
+
+
+class WorkerLost(BrokenExecutor):
+    """Each worker that tried this call died."""
+
+
+@dataclass(eq=False)
+class _Call:
+    lane: "Lane"
+    message: bytes
+    future: Future[Any] = field(default_factory=Future)
+    attempts: int = 0
+    worker: asyncio.subprocess.Process | None = None
+
+    def settle(self, succeeded: bool, value: Any) -> None:
+        with suppress(InvalidStateError):  # It was cancelled.
+            (self.future.set_result if succeeded else self.future.set_exception)(value)
+
+
+class Lane(Executor):
+    """One queue of the pool. While lanes compete, each gets worker time in proportion to its share.
+
+    Its futures can be cancelled at any time, even while they run.
+    """
+
+    def __init__(self, pool: "WorkerPool", name: str, share: float) -> None:
+        self._pool = pool
+        self.share = share
+        self.waiting: deque[_Call] = deque()
+        self.charged = 0.0  # Worker seconds used, over the share.
+        metrics.QUEUE_DEPTH.labels(name).set_function(lambda: len(self.waiting))
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        call = _Call(self, child.frame((fn, args, kwargs)))
+        self._pool.accept(call)
+        return call.future
+
+
+class WorkerPool:
+    """`size` processes, each made ready by `warm_up` and replaced when it dies. Create it on the event loop."""
+
+    def __init__(self, size: int, warm_up: Callable[[], object]) -> None:
+        self.size = size
+        self.quick = Lane(self, "quick", share=16)  # A request's first call, which is usually its only one.
+        self.long = Lane(self, "long", share=8)  # The further tasks of requests that someone waits for.
+        self.background = Lane(self, "background", share=1)  # Books and jobs.
+        self.started = asyncio.Event()  # Set for good once every worker has been ready.
+        self.ready = 0
+        self._warm_up = warm_up
+        self._loop = asyncio.get_running_loop()
+        self._lanes = (self.quick, self.long, self.background)
+        self._clock = 0.0
+        self._idle: list[asyncio.Future[None]] = []
+        self._keepers = [asyncio.create_task(self._keep_worker()) for _ in range(size)]
+        metrics.WORKERS.set_function(lambda: self.ready)
+
+    async def close(self) -> None:
+        for keeper in self._keepers:
+            keeper.cancel()
+        await asyncio.wait(self._keepers)
+        while call := self._next_call():
+            call.settle(False, WorkerLost("the pool was closed"))
+
+    def accept(self, call: _Call) -> None:
+        """Queue a call, from any thread."""
+        call.future.add_done_callback(
+            lambda future: future.cancelled() and self._loop.call_soon_threadsafe(self._abandon, call)
+        )
+        self._loop.call_soon_threadsafe(self._enqueue, call)
+
+    def _enqueue(self, call: _Call) -> None:
+        lane = call.lane
+        if not lane.waiting:
+            lane.charged = max(lane.charged, self._clock)  # An idle lane saves up no credit.
+        (lane.waiting.appendleft if call.attempts else lane.waiting.append)(call)
+        # The worker that ran last has the warmest processor caches.
+        while self._idle:
+            if not (sleeper := self._idle.pop()).done():
+                sleeper.set_result(None)
+                break
+
+    def _next_call(self) -> _Call | None:
+        while lanes := [lane for lane in self._lanes if lane.waiting]:
+            lane = min(lanes, key=lambda lane: lane.charged)
+            self._clock = max(self._clock, lane.charged)
+            if not (call := lane.waiting.popleft()).future.cancelled():
+                return call
+        return None
+
+    def _abandon(self, call: _Call) -> None:
+        def send(stop: Callable[[asyncio.subprocess.Process], None]) -> None:
+            if call.worker is not None:
+                with suppress(ProcessLookupError):
+                    stop(call.worker)
+
+        if call.worker is None:
+            with suppress(ValueError):
+                call.lane.waiting.remove(call)
+            return
+        if (interrupt := child.INTERRUPT) is not None:
+            self._loop.call_later(INTERRUPT_AFTER_SECONDS, send, lambda worker: worker.send_signal(interrupt))
+        self._loop.call_later(KILL_AFTER_SECONDS, send, lambda worker: worker.kill())
+
+    async def _keep_worker(self) -> None:
+        """Keep one worker alive for good, waiting longer after each start that fails."""
+        pause = 0.0
+        while True:
+            try:
+                await self._run_worker()
+                pause = 0.0
+            except Exception:
+                log.exception("A compute worker failed to start")
+                pause = min(2 * pause + 0.5, 30)
+            metrics.WORKER_RESTARTS.inc()
+            await asyncio.sleep(pause)
+
+    async def _run_worker(self) -> None:
+        """Start a worker, and feed it until it dies."""
+        worker = await _spawn()
+        try:
+            succeeded, error = await _exchange(worker, child.frame((self._warm_up, (), {})))
+            if not succeeded:
+                raise error
+            self.ready += 1
+            if self.ready == self.size:
+                self.started.set()
+            feeding = asyncio.create_task(self._feed(worker))
+            try:
+                code = await worker.wait()
+                log.warning("A compute worker died; replacing it", extra=fields(pid=worker.pid, exit_code=code))
+            finally:
+                self.ready -= 1
+                feeding.cancel()
+        finally:
+            with suppress(ProcessLookupError):
+                worker.kill()
+            await worker.wait()
+
+    async def _feed(self, worker: asyncio.subprocess.Process) -> None:
+        while True:
+            while (call := self._next_call()) is None:
+                self._idle.append(sleeper := self._loop.create_future())
+                await sleeper
+            call.worker, began = worker, time.monotonic()
+            call.attempts += 1
+            try:
+                call.settle(*await _exchange(worker, call.message))
+            except (EOFError, OSError, asyncio.CancelledError):
+                # Calls are pure functions, so another try is safe. One that kills two workers is the cause.
+                if call.attempts < ATTEMPTS:
+                    self._enqueue(call)
+                else:
+                    call.settle(False, WorkerLost(f"{ATTEMPTS} compute workers died on this call"))
+                return
+            finally:
+                call.worker = None
+                call.lane.charged += (time.monotonic() - began) / call.lane.share
+
+
+async def _spawn() -> asyncio.subprocess.Process:
+    # Workers compute on callers' input, so they are given no secret.
+    environment = {name: value for name, value in os.environ.items() if name not in _SECRETS}
+    return await asyncio.create_subprocess_exec(
+        *(sys.executable, "-P", "-m", child.__name__),
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+        env=environment | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        start_new_session=True,
+        limit=1 << 20,
+    )
+
+
+async def _exchange(worker: asyncio.subprocess.Process, message: bytes) -> tuple[bool, Any]:
+    """Send one call. The reply says whether it succeeded, and holds its result or its exception."""
+    assert worker.stdin is not None and worker.stdout is not None
+    if worker.stdin.is_closing():
+        raise BrokenPipeError
+    worker.stdin.write(message)
+    [length] = child.LENGTH.unpack(await worker.stdout.readexactly(child.LENGTH.size))
+    payload = await worker.stdout.readexactly(length)
+    try:
+        return pickle.loads(payload)
+    except Exception as error:
+        return False, error
