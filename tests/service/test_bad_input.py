@@ -1,0 +1,122 @@
+"""Whatever is sent, the answer is a price or a problem document, and never a 500."""
+
+import copy
+import json
+import socket
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.service.test_price import REQUESTS
+from tests.service.trades import ASIAN, assert_problem, changed
+
+TEXT = json.dumps(ASIAN)
+JSON = {"Content-Type": "application/json"}
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "field", "saying"),
+    [
+        ("", 400, "", "empty"),
+        (TEXT[:50], 400, "", "line 1, column"),
+        (TEXT.replace("100", "NaN"), 422, "model.spot", "finite"),
+        (TEXT.replace("100", "1e999"), 422, "model.spot", "finite"),
+        (TEXT.replace("100", "1" * 5000), 400, "", "digits"),
+        (TEXT.replace('"rate"', '"spot": 90, "rate"'), 400, "spot", "twice"),
+        (TEXT.replace("call", "\\ud800"), 422, "product.option", "not known"),
+        (TEXT.replace("rate", "\\ud800"), 422, "model.\\ud800", "unknown field"),
+        (TEXT.replace("call", "caf\xe9").encode("cp1252"), 400, "", "UTF-8"),
+        ('{"model":' + "[" * 17 + "]" * 17 + "}", 422, "", "TILTMC_MAX_DEPTH"),
+        ('{"model":' + "[" * 100_000, 422, "", "TILTMC_MAX_DEPTH"),
+        ("null", 422, "", "JSON object"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_malformed_bodies(server, body, status, field, saying):
+    assert_problem(server.client.post("/price", content=body, headers=JSON), status, field, saying)
+
+
+@pytest.mark.parametrize("headers", [{}, {"Content-Type": "application/x-www-form-urlencoded"}])
+def test_a_wrong_media_type_names_the_header(server, headers):
+    assert_problem(server.client.post("/price", content=TEXT, headers=headers), 415, "Content-Type", "application/json")
+
+
+def test_a_body_declared_too_large_is_refused_unread(server):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=10) as connection:
+        connection.sendall(
+            b"POST /price HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 999999999\r\n\r\n"
+        )
+        assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_a_body_of_undeclared_size_is_refused_once_too_large(server):
+    chunks = (b" " * 65_536 for _ in range(80))
+    assert_problem(server.client.post("/price", content=chunks, headers=JSON), 413, "", "TILTMC_MAX_BODY_BYTES")
+
+
+def test_wrong_paths_and_methods_get_problem_documents(server):
+    assert_problem(server.client.get("/prices"), 404, saying="/docs")
+    assert_problem(server.client.get("/price"), 405, saying="POST")
+
+
+def test_a_refusal_from_inside_a_worker_names_its_field(server):
+    request = changed(REQUESTS["formula"], payoff="log(mean(S) - 100)")
+    assert_problem(server.client.post("/price", json=request), 422, "product.payoff", "finite")
+
+
+def test_an_overflow_is_refused_and_never_answered(server):
+    request = changed(ASIAN, {"spot": 1e300}, quantity=1e300)
+    assert_problem(server.client.post("/price", json=request), 422)
+
+
+AWKWARD = [
+    0,
+    -1,
+    1,
+    2,
+    0.5,
+    1e-300,
+    1e-9,
+    1e9,
+    1e300,
+    -1e300,
+    2**63,
+    "",
+    "x",
+    "2027-03-15",
+    None,
+    True,
+    [],
+    [0],
+    [[]],
+    {},
+]
+
+
+def places(node):
+    """Each container of a JSON document, with each of its keys."""
+    for key in node if isinstance(node, dict) else range(len(node)):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+@st.composite
+def nearly_valid_requests(draw):
+    """An example with a value or two replaced. These get past the schemas, as requests made from scratch seldom do."""
+    request = copy.deepcopy(REQUESTS[draw(st.sampled_from(sorted(REQUESTS)))])
+    for _ in range(draw(st.integers(1, 2))):
+        node, key = draw(st.sampled_from(list(places(request))))
+        node[key] = copy.deepcopy(draw(st.sampled_from(AWKWARD)))
+    return request | {"accuracy": {"rel_tol": 0.1, "max_ms": 50}}
+
+
+@settings(max_examples=400)
+@given(request=nearly_valid_requests())
+def test_awkward_values_get_a_finite_price_or_a_refusal(server, request):
+    response = server.client.post("/price", json=request)
+    if response.status_code == 200:
+        json.loads(response.text, parse_constant=pytest.fail)
+    else:
+        assert_problem(response, 422)
