@@ -1,0 +1,83 @@
+"""What HTTP, validation, the cache and dispatch add to a warm call, and how long a second start takes.
+
+python -m benchmarks.overhead
+"""
+
+import asyncio
+import json
+import multiprocessing
+import os
+import time
+from concurrent.futures import Executor, ProcessPoolExecutor
+from itertools import islice
+from statistics import median
+
+import psutil
+import uvloop
+
+from benchmarks.desk import ASIAN, Connection, ticks
+from tests.servers import RedisServer, Server
+from tiltmc.run import start
+from tiltmc_service.schemas import PriceRequest, parse
+from tiltmc_service.settings import Settings
+from tiltmc_service.workers.pool import WorkerPool
+
+CALLS = 1000
+
+
+async def compare(server: Server) -> tuple[float, float, float]:
+    """Median milliseconds of the same warm calls over HTTP and in the engine alone, in turns; and the server's CPU."""
+    settings = Settings()
+    first, *trades = [ASIAN, *islice(ticks(ASIAN), CALLS)]
+    plan = start(parse(PriceRequest, first, settings).to_request(settings), caching=True).to_store
+    connection = await Connection.open(server.port)
+    await connection.price(first)
+    served, alone = [], []
+    cpu_before = sum(psutil.Process(server.process.pid).cpu_times()[:2])
+    for turn in range(0, CALLS, 100):
+        for trade in trades[turn : turn + 100]:
+            reply = await connection.price(trade)
+            assert json.loads(reply.body)["cache"] == "warm"
+            served.append(reply.ms)
+        for request in [
+            parse(PriceRequest, trade, settings).to_request(settings) for trade in trades[turn : turn + 100]
+        ]:
+            began = time.perf_counter()
+            start(request, plan, caching=True).result()
+            alone.append(1000 * (time.perf_counter() - began))
+    cpu_ms = 1000 * (sum(psutil.Process(server.process.pid).cpu_times()[:2]) - cpu_before) / CALLS
+    connection.writer.close()
+    return median(served), median(alone), cpu_ms
+
+
+async def round_trip_ms(executor: Executor) -> float:
+    times = []
+    for _ in range(CALLS):
+        began = time.perf_counter()
+        await asyncio.wrap_future(executor.submit(os.getpid))
+        times.append(1000 * (time.perf_counter() - began))
+    return median(times)
+
+
+async def main() -> None:
+    Server().stop()  # Fills the compile cache.
+    print("| Cache | Ready in (s) | Over HTTP (ms) | Engine alone (ms) | Added (ms) | Serving process's CPU (ms) |")
+    print("|---|---|---|---|---|---|")
+    with RedisServer() as redis:
+        for name, settings in (("memory", {}), ("Redis", {"redis_url": redis.url})):
+            began = time.perf_counter()
+            with Server(**settings) as server:
+                ready = time.perf_counter() - began
+                served, alone, cpu = await compare(server)
+            print(f"| {name} | {ready:.1f} | {served:.2f} | {alone:.2f} | {served - alone:.2f} | {cpu:.2f} |")
+
+    print("\n| Executor | Empty call (ms) |\n|---|---|")
+    pool = WorkerPool(1, os.getpid)
+    print(f"| WorkerPool | {await round_trip_ms(pool.quick):.3f} |")
+    await pool.close()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        print(f"| ProcessPoolExecutor | {await round_trip_ms(executor):.3f} |")
+
+
+if __name__ == "__main__":
+    uvloop.run(main())
