@@ -69,7 +69,7 @@ def to_engine(value: Any, calendar: Calendar, path: str) -> Any:
         return value
     if isinstance(value, list):
         return tuple(
-            item if type(item) is float else to_engine(item, calendar, f"{path}[{index}]")
+            item if type(item) is float else to_engine(item, calendar, f"{path}.{index}")
             for index, item in enumerate(value)
         )
     if isinstance(value, date):

@@ -50,7 +50,7 @@ def refusing() -> Iterator[None]:
 
 
 def _field_error(details: ErrorDetails) -> FieldError:
-    field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in details["loc"]).removeprefix(".")
+    field = ".".join(map(str, details["loc"]))
     message = _message(details)
     return FieldError(field, message if field else f"the request {message}")
 
