@@ -30,7 +30,7 @@ class Settings(BaseSettings):
 
     max_body_bytes: PositiveInt = 4 * MIB
     max_upload_seconds: PositiveInt = 30
-    max_depth: int = Field(16, ge=8, le=200)
+    max_depth: int = Field(default=16, ge=8, le=200)
     max_assets: PositiveInt = 250
     max_dates: PositiveInt = 10_000
     max_dimension: PositiveInt = 20_000
