@@ -2,21 +2,21 @@
 
 import asyncio
 import math
-import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple, TypeVar
 
+from tiltmc import Result
 from tiltmc.request import Request
 from tiltmc.reuse import PlanKey, StoredPlan
-from tiltmc.run import Run, start
-
+from tiltmc.run import Run
 from tiltmc_service import metrics
 from tiltmc_service.cache import PlanCache
 from tiltmc_service.problems import invalid, unavailable
 from tiltmc_service.schemas import refusing
+from tiltmc_service.workers.calls import Started, start_run
 
 T = TypeVar("T")
 
@@ -46,8 +46,8 @@ class Pricer:
         caching: bool = True,
         received: float | None = None,
         on_progress: Callable[[float], None] | None = None,
-    ) -> dict[str, Any]:
-        """The contract's answer, or a Problem. Cancelling it stops the work.
+    ) -> Result:
+        """A finite result, or a Problem. Cancelling it stops the work.
 
         Time since `received`, on the monotonic clock, counts against the request's cap. That needs
         `compute.first` on this machine; without it the cap starts when a worker does.
@@ -55,32 +55,35 @@ class Pricer:
         async with computing(None if received is None else request.accuracy.max_ms / 1000):
             key = request.key if caching else None
             if key is None:
-                run = await submit(compute.first, _start, request, None, caching, received)
+                outcome, kept = await submit(compute.first, start_run, request, None, caching, received)
             else:
-                run = await self._start_cached(request, key, compute.first, received)
-            kept = run.to_store
-            await finish(run, compute, on_progress)
-            if key is not None and run.to_store is not kept:
-                await self._keep(run.to_store)
-            answer = run.result().as_dict()
+                outcome, kept = await self._start_cached(request, key, compute.first, received)
+            if isinstance(outcome, Run):
+                await finish(outcome, compute, on_progress)
+                if outcome.to_store is not kept:
+                    await self._keep(outcome.to_store)
+                outcome = outcome.result()
+        answer = outcome.as_dict()
         require_finite(answer)
         count(answer)
-        return answer
+        return outcome
 
     async def close(self) -> None:
         await asyncio.gather(*(write for _, write in self._unwritten.values()))
         await self.cache.close()
 
-    async def _start_cached(self, request: Request, key: PlanKey, executor: Executor, received: float | None) -> Run:
+    async def _start_cached(
+        self, request: Request, key: PlanKey, executor: Executor, received: float | None
+    ) -> Started:
         """Identical requests that arrive together fit once: the first looks up and fits, and hands its plan on."""
         flight = key.exact, executor  # By executor, so that no caller waits on a background job's turn.
         while (leader := self._fitting.get(flight)) is not None:
             await asyncio.wait([leader], timeout=request.accuracy.max_ms / 2000)
             if not leader.cancelled():
                 stored = leader.result() if leader.done() else None
-                run = await submit(executor, _start, request, stored, True, received)
-                await self._keep(run.to_store)
-                return run
+                started = await submit(executor, start_run, request, stored, True, received)
+                await self._keep(started.to_store)
+                return started
 
         self._fitting[flight] = plan = asyncio.get_running_loop().create_future()
         try:
@@ -88,11 +91,11 @@ class Pricer:
             stored = unwritten[0] if unwritten else await self.cache.find(key)
             if stored is not None and stored.key.exact == key.exact:
                 plan.set_result(stored)
-            run = await submit(executor, _start, request, stored, True, received)
+            started = await submit(executor, start_run, request, stored, True, received)
             if not plan.done():
-                plan.set_result(run.to_store)
-            await self._keep(run.to_store)
-            return run
+                plan.set_result(started.to_store)
+            await self._keep(started.to_store)
+            return started
         finally:
             plan.cancel()
             del self._fitting[flight]
@@ -150,11 +153,6 @@ async def _in_order(tasks: Sequence[Callable[[], T]], compute: Compute, seconds_
         for future in running:
             if not future.cancel() and not future.cancelled():
                 future.exception()  # Seen, so that asyncio does not log it.
-
-
-def _start(request: Request, stored: StoredPlan | None, caching: bool, received: float | None) -> Run:
-    spent_ms = 0.0 if received is None else 1000 * (time.monotonic() - received)
-    return start(request, stored, caching=caching, spent_ms=spent_ms)
 
 
 def require_finite(answer: dict[str, Any]) -> None:

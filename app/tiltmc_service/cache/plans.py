@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import Protocol
 
 from tiltmc.reuse import PlanKey, StoredPlan, nearest
-
 from tiltmc_service import metrics
 
 ANCHORS_PER_SHAPE = 64

@@ -39,7 +39,8 @@ def _price_here(body: bytes, on_progress: Callable[[float], None]) -> dict[str, 
 
     async def price() -> dict[str, Any]:
         async with in_process(settings) as (pricer, compute):
-            return await pricer.price(request, compute, caching=asked.cache, on_progress=on_progress)
+            result = await pricer.price(request, compute, caching=asked.cache, on_progress=on_progress)
+        return result.as_dict()
 
     return asyncio.run(price())
 

@@ -5,9 +5,9 @@ from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
 
-import tiltmc
 from pydantic import BaseModel, ConfigDict, model_validator
 
+import tiltmc
 from tiltmc_service.schemas.dates import Calendar
 
 MOST_ERRORS = 20

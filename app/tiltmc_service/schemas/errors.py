@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
-from tiltmc import InvalidInput
 
+from tiltmc import InvalidInput
 from tiltmc_service.problems import FieldError, invalid, invalid_fields, quoted, suggest
 from tiltmc_service.schemas.base import MOST_ERRORS, UnknownField
 from tiltmc_service.settings import Settings

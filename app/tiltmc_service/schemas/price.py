@@ -1,11 +1,12 @@
 """The request of POST /price, and the parts of it that other routes share."""
 
+from functools import reduce
 from typing import Annotated, Any, ClassVar, Literal
 
-import tiltmc
 from pydantic import Field
-from tiltmc.request import Request
 
+import tiltmc
+from tiltmc.request import Request
 from tiltmc_service.problems import invalid
 from tiltmc_service.schemas.base import Schema, to_engine
 from tiltmc_service.schemas.dates import Calendar
@@ -14,7 +15,7 @@ from tiltmc_service.schemas.fields import ANY_CASE, FAIL_FAST, Date, Flag, Integ
 from tiltmc_service.schemas.methods import Accuracy, AnyMethod
 from tiltmc_service.schemas.models import AnyModel
 from tiltmc_service.schemas.products import AnyProduct
-from tiltmc_service.settings import Settings
+from tiltmc_service.settings import Settings, variable
 
 Greek = Annotated[Literal["delta", "gamma", "vega", "rho", "theta"], ANY_CASE]
 
@@ -52,6 +53,7 @@ class PriceOptions(Dated):
     def request_for(self, model: Any, product: Any, settings: Settings) -> Request:
         """The engine's request to price one of its models and products with these options."""
         calendar = self.calendar()
+        _check_observations(model, product, settings)
         with refusing():
             stop = self.accuracy.engine_fields(calendar, "accuracy")
             stop["max_ms"] = min(self.accuracy.max_ms, settings.max_ms)
@@ -86,3 +88,17 @@ class PriceRequest(PriceOptions):
         with refusing():
             model, product = self.model.build(calendar, "model"), self.product.build(calendar, "product")
         return self.request_for(model, product, settings)
+
+
+def _check_observations(model: Any, product: Any, settings: Settings) -> None:
+    """The engine finds a path's true dimension by laying it out. This refuses the hopeless ones before that."""
+    for name in ("fixings", "monitoring", "observations", "exercises", "barrier.monitoring"):
+        schedule = reduce(lambda part, field: getattr(part, field, None), name.split("."), product)
+        # The first listed time may be today, which takes no random number.
+        dates = len(schedule) - 1 if isinstance(schedule, tuple) else schedule
+        if isinstance(dates, int) and dates * model.assets > settings.max_dimension:
+            raise invalid(
+                f"product.{name}",
+                f"assets x dates gives a path {dates * model.assets:,} or more random dimensions; at most "
+                f"{settings.max_dimension:,} allowed; the server's {variable('max_dimension')} sets this limit",
+            )

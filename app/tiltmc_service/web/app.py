@@ -14,7 +14,6 @@ from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
-from tiltmc.warmup import warm_up
 
 from tiltmc_service import __version__
 from tiltmc_service.cache import open_cache
@@ -28,6 +27,7 @@ from tiltmc_service.web.exchange import problem_response
 from tiltmc_service.web.middleware import AnswerErrors, Observe
 from tiltmc_service.web.openapi import describe
 from tiltmc_service.web.state import Service
+from tiltmc_service.workers.calls import warm_up
 from tiltmc_service.workers.pool import WorkerPool
 
 log = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 import time
 
 from fastapi import APIRouter, Request, Response
-from tiltmc.request import Request as EngineRequest
 
+from tiltmc.request import Request as EngineRequest
 from tiltmc_service.documents import read_json
 from tiltmc_service.schemas import PriceRequest, parse
 from tiltmc_service.schemas.answers import PriceAnswer
@@ -30,7 +30,8 @@ async def price(request: Request) -> Response:
 
     def read(body: bytes) -> tuple[EngineRequest, bool]:
         asked = parse(PriceRequest, read_json(body, settings), settings)
-        return asked.to_request(settings), asked.cache
+        trade = asked.to_request(settings)
+        return trade, asked.cache and trade.key is not None  # This hashes a large request off the event loop, too.
 
     media_type(request, JSON)
     with service.admit():
@@ -38,4 +39,5 @@ async def price(request: Request) -> Response:
         received = time.monotonic()
         trade, caching = await decode(body, read)
         work = service.pricer.price(trade, service.interactive, caching=caching, received=received)
-        return json_response(await while_connected(request, work))
+        result = await while_connected(request, work)
+        return json_response(result.as_dict())
