@@ -37,7 +37,7 @@ class Settings(BaseSettings):
     max_paths: PositiveInt = 2**32
     max_pilot_paths: PositiveInt = 2**20
     max_ms: PositiveInt = 300_000
-    max_queue: PositiveInt = 128
+    max_queue: PositiveInt | None = None  # By default it grows with the workers.
 
     @field_validator("redis_url")
     @classmethod

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 PREFIX = "tiltmc:cache:"
 TIMEOUT_SECONDS = 0.1
+GIVE_UP_SECONDS = 2.0
 PROBE_SECONDS = 0.5
 
 # Sets a value, then evicts the oldest until the total fits, so that plans stay bounded in a Redis with no
@@ -59,6 +60,7 @@ class RedisStore:
         self._ttl_seconds = ttl_seconds
         self._fallback = fallback
         self._probe: asyncio.Task[None] | None = None
+        self._sent: set[asyncio.Task[Any]] = set()
 
     async def get(self, *names: str) -> list[bytes | None]:
         # MGET reads a key of the wrong type as missing, where GET would fail.
@@ -71,8 +73,8 @@ class RedisStore:
             await self._fallback.put(name, value, precious=precious)
 
     async def close(self) -> None:
-        if self._probe is not None:
-            self._probe.cancel()
+        for task in filter(None, [self._probe, *self._sent]):
+            task.cancel()
         await self._redis.aclose()
 
     def _put_command(self, name: str, value: bytes, precious: bool) -> tuple[Any, ...]:
@@ -83,25 +85,37 @@ class RedisStore:
     async def _call(self, *command: Any) -> Any:
         if self._probe is not None:
             return None
+        # The command outlives its caller's patience, so that a connection slow to open, as over TLS, serves the next.
+        sent = asyncio.create_task(self._send(command))
+        self._sent.add(sent)
+        sent.add_done_callback(self._sent.discard)
+        await asyncio.wait([sent], timeout=TIMEOUT_SECONDS)
+        reply = sent.result() if sent.done() else TimeoutError()
+        if not isinstance(reply, Exception):
+            return reply
+        metrics.CACHE_FAULTS.labels("redis").inc()
+        if self._probe is None:
+            # Only the class is logged: a message could quote the URL or a command, and so a password.
+            log.warning("Redis failed; caching in memory meanwhile", extra=fields(error=type(reply).__name__))
+            self._probe = asyncio.create_task(self._await_recovery())
+        return None
+
+    async def _send(self, command: tuple[Any, ...]) -> Any:
+        """The reply, or whatever went wrong in its place."""
         try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
+            async with asyncio.timeout(GIVE_UP_SECONDS):
                 return await self._redis.execute_command(*command)
         except Exception as error:
-            metrics.CACHE_FAULTS.labels("redis").inc()
-            if self._probe is None:
-                # Only the class is logged: a message could quote the URL or a command, and so a password.
-                log.warning("Redis failed; caching in memory meanwhile", extra=fields(error=type(error).__name__))
-                self._probe = asyncio.create_task(self._await_recovery())
-            return None
+            return error
 
     async def _await_recovery(self) -> None:
-        started = time.monotonic()
+        """Ends once a write is answered promptly. A Redis that is merely slow would make every request wait."""
+        failed = time.monotonic()
         while True:
-            try:
-                async with asyncio.timeout(10 * TIMEOUT_SECONDS):
-                    await self._redis.execute_command(*self._put_command("probe", b"", precious=False))
+            asked = time.monotonic()
+            reply = await self._send(self._put_command("probe", b"", precious=False))
+            if not isinstance(reply, Exception) and time.monotonic() - asked < TIMEOUT_SECONDS / 2:
                 break
-            except Exception:
-                await asyncio.sleep(PROBE_SECONDS)
+            await asyncio.sleep(PROBE_SECONDS)
         self._probe = None
-        log.info("Redis is back", extra=fields(seconds=round(time.monotonic() - started, 1)))
+        log.info("Redis is back", extra=fields(seconds=round(time.monotonic() - failed, 1)))

@@ -67,7 +67,7 @@ class Digital(Expiring):
     """The side of the strike that pays."""
     strike: Number = Field(examples=[100])
     """In the spot's currency."""
-    payout: Number = Field(examples=[1])
+    payout: Number = 1.0
     """The cash paid at expiry."""
 
 
@@ -121,7 +121,7 @@ class Basket(Struck):
     """An option on several assets."""
 
     type: Literal["basket"]
-    combine: Combine
+    combine: Combine = "average"
     """How the assets become one level."""
     weights: AssetNumbers | None = None
     """One for each asset; 1/n by default for `average`. Negative weights make a spread."""
@@ -160,7 +160,7 @@ class Swaption(Expiring):
     end: Time = Field(examples=[1.5])
     """The swap's last payment."""
     tenor: Number | None = None
-    """Years between the swap's payments. Under `lmm` it is the model's."""
+    """Years between the swap's payments: 0.25 by default. Under `lmm` it is the model's."""
 
 
 class Barrier(Struck):
@@ -211,8 +211,8 @@ class Autocallable(Expiring):
     """The note redeems 1 on a date when w is at or above this. One level, or one for each date."""
     coupon: Number = Field(examples=[0.02])
     """Paid on each date when w is at or above `coupon_level`, per unit of notional."""
-    coupon_level: Number = Field(examples=[0.8])
-    """As a fraction of the initial level."""
+    coupon_level: Number | None = Field(None, examples=[0.8])
+    """As a fraction of the initial level. By default, the call level."""
     memory: Flag = False
     """Whether a coupon also pays those missed before it."""
     missed_coupons: DateCount = 0

@@ -13,11 +13,13 @@ from tiltmc_service.web.state import service_of
 router = APIRouter(tags=["operations"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", operation_id="get_health", summary="Is the server alive?")
 async def health() -> Health:
     return Health(status="alive", version=__version__)
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", operation_id="get_readiness", summary="Can it price?", responses=problems(503))
 async def readiness(request: Request) -> Health:
     """Ready once the kernels are compiled, and for as long as a compute worker is up. Redis plays no part."""

@@ -19,6 +19,7 @@ class Service:
         self.pricer = pricer
         self.interactive = Compute(pool.quick, pool.long, pool.size)
         self.background = Compute(pool.background, pool.background, pool.size)
+        self._max_queue = settings.max_queue or max(64, 32 * pool.size)
         self._in_flight = 0
         metrics.REQUESTS_IN_FLIGHT.set_function(lambda: self._in_flight)
 
@@ -30,7 +31,7 @@ class Service:
     def admit(self) -> Iterator[None]:
         """Hold a place in the bounded queue, or refuse. Enter it before reading a body, so refusing costs little."""
         self.require_started()
-        if self._in_flight >= self.settings.max_queue:
+        if self._in_flight >= self._max_queue:
             raise unavailable(f"saturated: {self._in_flight} requests are in the queue ({variable('max_queue')})")
         self._in_flight += 1
         try:
