@@ -19,6 +19,7 @@ from tiltmc.products.digital import Digital
 from tiltmc.products.european import European
 from tiltmc.products.lookback import Lookback
 from tiltmc.products.swaption import Swaption
+from tiltmc.proposals.cross_entropy import CrossEntropy
 from tiltmc.result import Result
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "BlackScholes",
     "Butterfly",
     "Cap",
+    "CrossEntropy",
     "Curve",
     "Digital",
     "Dividend",

@@ -14,14 +14,13 @@ from tiltmc.models.base import Paths
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.pilot import Sample, Target
 from tiltmc.problem import Problem, Trade
-from tiltmc.products.base import SumOfOptions, option_payoff
+from tiltmc.products.base import Product, SumOfOptions, option_payoff
 from tiltmc.proposals.base import Density
 from tiltmc.simd import ROOT_TWO_PI
 from tiltmc.smoothing.lognormal import smooth_along_line
 
 _PILOT_PATHS = 2048
-_MOST_LEGS = 64
-_DEGREE = 3
+_MOST_LEGS = 160
 
 Controlled = Callable[[Block], tuple[Vector, Vector]]  # Increments to payoffs, and to the control on the same paths.
 
@@ -70,12 +69,12 @@ class ProjectionControl:
 Control = GeometricControl | ProjectionControl
 
 
-def _twin(problem: Problem):  # type: ignore[no-untyped-def]
+def _twin(problem: Problem) -> tuple[Product, float] | None:
     """The geometric twin and its price, where that is known."""
     model, product = problem.trade
     twin = product.geometric_twin() if isinstance(model, BlackScholes) else None
     smoothed = twin and smooth_along_line(Problem(Trade(model, twin), problem.refinement))
-    return (twin, float(smoothed(np.zeros((problem.noise.dimension, 1)))[0])) if smoothed else None
+    return (twin, float(smoothed(np.zeros((problem.noise.dimension, 1)))[0])) if twin and smoothed else None
 
 
 def _features(t: Vector, kink: float) -> Block:

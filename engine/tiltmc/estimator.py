@@ -52,6 +52,7 @@ class Estimator:
         self.integrand = integrand = integrand or plan.integrand(problem)
         self._construction = Construction(method.construction, noise, plan.directions)
         self._selectors = plan.density.selectors if plan.density else 0
+        self._offset = plan.density.offset if plan.density and not plan.control else 0.0
         self._rows = noise.dimension + self._selectors + (plan.strata is not None)
         self._controlled, self._control_mean = plan.control.attach(problem, integrand) if plan.control else (None, 0.0)
         biased = problem.simulation.has_step_bias and not price_only
@@ -151,6 +152,8 @@ class Estimator:
         weighted = payoffs
         if weights is not None:
             figures, weighted = figures * weights, payoffs * weights
+            if self._offset:
+                figures[PRICE] += self._offset * (1 - weights)
         if control is not None:
             figures[PRICE] += self._control_mean
         return figures, np.array((np.abs(weighted[:count]).sum(), weighted[:count] @ payoffs[:count]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.pilot import Target
+from tiltmc.proposals.base import Density
 from tiltmc.proposals.search import paying_sample
 
 MOST_DIRECTIONS = 12
@@ -36,11 +37,15 @@ def differences(target: Target, function: Callable[[Block], Vector | Block], poi
     return np.concatenate(slopes, axis=2)
 
 
-def leading_directions(target: Target, count: int = 32) -> Block | None:
-    """Orthonormal columns on the target's leading rows, from gradients at `count` paths. `None` if all are flat."""
-    if (found := paying_sample(target, max(8 * count, 256))) is None:
+def leading_directions(target: Target, count: int = 32, density: Density | None = None) -> Block | None:
+    """Orthonormal columns on the target's leading rows, from gradients at `count` paths. `None` if all are flat.
+
+    The paths are drawn from `density`, or else from wherever the payoff is found to pay.
+    """
+    size = max(8 * count, 256)
+    found = (target.sample(size, density),) if density else paying_sample(target, size)
+    if found is None or not (sample := found[0]).values.any():
         return None
-    sample = found[0]
     # Gradients are taken where the payoff's mass is, but also a little wherever it pays at all.
     masses = np.sqrt(np.abs(sample.values) * sample.weights)
     order = np.argsort(masses)

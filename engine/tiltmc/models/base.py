@@ -100,7 +100,7 @@ class Lognormal(Simulation):
 
     @abstractmethod
     def sweep(self, exposure: Block, separately: bool) -> Sweep | None:
-        """The direction that moves sum(exposure * log spot) most; `separately`, one for each asset that moves it alone."""
+        """The direction that moves sum(exposure * log spot) most; `separately`, one that moves each asset alone."""
 
 
 class Model(ABC):

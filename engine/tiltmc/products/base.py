@@ -40,7 +40,7 @@ class Product(ABC):
         """The terms relative to the market, in standard deviations: see `Model.position`."""
 
     def bound(self, model: Model) -> "Product":
-        """Check the product against `model`, and give what is left to price, with defaults from the market filled in."""
+        """Check the product against `model`, and give what is left to price, with the market's defaults filled in."""
         if model.assets > 1:
             message = f"this product is on one asset, but the model has {model.assets}"
             raise InvalidInput("product.type", f"{message}: use a basket, or give one spot")

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 class Density(ABC):
     """A `storable` dataclass of plain data. It has full support, so that any plan is unbiased."""
 
+    offset: float = 0.0  # Taken off the payoff before it is weighted, and added back after.
+
     @property
     def selectors(self) -> int:
         """How many normals it needs beyond the path's own, as a mixture needs one to pick a mode."""

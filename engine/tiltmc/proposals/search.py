@@ -30,7 +30,7 @@ def paying_sample(target: Target, count: int, start: Vector | None = None) -> tu
             break
         basis = target.principal_basis(max(4, 2 * target.noise.factors))
         if masses.any():
-            drift = drift + basis @ (basis.T @ (sample.points @ _tempered(masses) - drift))
+            drift = drift + basis @ (basis.T @ (sample.points @ tempered(masses) - drift))
         elif round_ > 2 or (found := _seek(target, basis, max(count, 1024))) is None:
             return None
         else:
@@ -38,7 +38,7 @@ def paying_sample(target: Target, count: int, start: Vector | None = None) -> tu
     return (sample, drift) if masses.any() else None
 
 
-def _tempered(masses: Vector) -> Vector:
+def tempered(masses: Vector) -> Vector:
     """Shares of 1, flattened until more than a few paths carry them."""
     masses = masses / masses.max()
     for _ in range(8):

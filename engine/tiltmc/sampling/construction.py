@@ -48,6 +48,7 @@ class Construction:
         trivial = name == "incremental" or noise.dimension <= 1
         self._bridge = None if trivial else bridge_for(noise)
         self._rotation = None
+        self.is_incremental = trivial
         if name == "pca" and not trivial:
             self._rotation = _principal_rotation(noise)
         elif directions is not None and not trivial:

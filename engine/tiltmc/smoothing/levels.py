@@ -30,7 +30,7 @@ def crossings(forwards: Cube, slopes: Cube, levels: Block, tie: float) -> Block:
 
 @kernel
 def lowest_below(forwards: Block, slopes: Block, edge: Vector) -> Vector:
-    """E[the lowest of the rows; t < edge]. Each row is the lowest on one interval, between its meetings with the rest."""
+    """E[the lowest of the rows; t < edge]. Each is the lowest on one interval, between its meetings with the rest."""
     rows, width = forwards.shape
     intercepts, total = np.empty((rows, width)), np.zeros(width)
     for row in range(rows):

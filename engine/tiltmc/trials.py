@@ -1,0 +1,94 @@
+"""Trying plans on a pilot, and keeping the one with the least expected work to reach the accuracy."""
+
+import math
+from typing import NamedTuple
+
+from tiltmc import stopping
+from tiltmc.accuracy import Effort
+from tiltmc.estimator import Estimator
+from tiltmc.pilot import Pilot
+from tiltmc.plan import Plan
+from tiltmc.problem import Integrand, Problem
+
+_REPLICATES = 16
+_FIRST_PATHS = 256
+_MOST_PATHS = 16_384
+_LONGEST_TRIAL = 8e6  # Modelled nanoseconds, as are all costs here.
+_OVERHEAD = 3e5  # Of setting up any one step.
+_RATE = 1.4  # Sobol's variance is taken to fall as paths^-1.4.
+_CLEARLY_BETTER = 0.85
+_FIXED_PATHS_BUDGET = 1.5e8
+_NEGLIGIBLE_ERROR = 1e-9
+
+
+class Trial(NamedTuple):
+    plan: Plan
+    integrand: Integrand
+    reading: stopping.Reading
+    second_moment: float  # Of the integrand under the original density.
+    paths: int
+    cost: float  # Per path.
+    is_blind: bool = False  # Another trial saw mass that this one missed, so its error means nothing.
+
+
+class Contest:
+    """Holds the best plan so far, and says whether looking further is likely to pay."""
+
+    def __init__(self, problem: Problem, effort: Effort, pilot: Pilot, plan: Plan, integrand: Integrand) -> None:
+        self._problem, self._effort, self._pilot = problem, effort, pilot
+        self._paths = _FIRST_PATHS
+        self._began = pilot.work
+        self.best = self.run(plan, integrand)
+
+    def run(self, plan: Plan, integrand: Integrand) -> Trial:
+        estimator = Estimator(self._problem, plan, _REPLICATES, integrand=integrand, price_only=True)
+        self._pilot.spend(self._paths, estimator.outline.cost)
+        self._pilot.work += _OVERHEAD
+        tally = estimator.tally(self._pilot.fresh_seed(), 0, self._paths)
+        closed_form = estimator.outline.is_smoothed and plan.dimension == 1
+        reading = stopping.read(tally, estimator.outline, False, 1.0, closed_form)
+        return Trial(plan, integrand, reading, tally.squares / self._paths, self._paths, estimator.outline.cost)
+
+    def _paths_needed(self, trial: Trial) -> float:
+        if trial.is_blind or trial.reading.saw_nothing:
+            return math.inf
+        if self._effort.paths:
+            return self._effort.paths
+        reading = self.best.reading if not self.best.reading.saw_nothing else trial.reading
+        tolerance = self._effort.tolerance(max(abs(reading.price), 0.01 * reading.magnitude))
+        return trial.paths * (trial.reading.sampling / max(tolerance, 1e-300)) ** (2 / _RATE)
+
+    def _score(self, trial: Trial) -> float:
+        """The work to reach the tolerance; or for a fixed number of paths, variance x time."""
+        if self._effort.paths and math.isfinite(self._paths_needed(trial)):
+            return trial.reading.std_error**2 * trial.paths**_RATE * trial.cost
+        return self._paths_needed(trial) * trial.cost
+
+    def affords(self, paths: float, trials: int = 1) -> bool:
+        """A step of so many further paths and trials is small beside the run that it might shorten."""
+        best = self.best
+        cost = (paths + trials * self._paths) * best.cost + (trials + 1) * _OVERHEAD
+        work, spent = self._paths_needed(best) * best.cost, self._pilot.work - self._began
+        if not self._effort.paths:
+            return cost < 0.5 * work and spent < 2 * work
+        settled = best.reading.std_error < _NEGLIGIBLE_ERROR * best.reading.magnitude and not best.is_blind
+        return not settled and spent + cost < max(2 * work, _FIXED_PATHS_BUDGET)
+
+    def lengthen(self) -> None:
+        """Plans rank differently on short runs, so make the trials as long as the run to come can bear."""
+        needed = self._paths_needed(self.best)
+        wanted = 2 * needed if self._effort.paths else needed / 32
+        paths = 1 << int(math.log2(max(min(wanted, _MOST_PATHS, _LONGEST_TRIAL / self.best.cost), 1)))
+        if paths > self._paths:
+            self._paths = paths
+            self.best = self.run(self.best.plan, self.best.integrand)._replace(is_blind=self.best.is_blind)
+
+    def better(self, trial: Trial, other: Trial, handicap: float = 1.0) -> Trial:
+        """`other` must win clearly. Where the two prices disagree, the one that saw less has missed something."""
+        first, second = trial.reading, other.reading
+        if abs(first.price - second.price) > 2.5 * math.hypot(first.sampling, second.sampling):
+            return trial if first.magnitude >= second.magnitude else other
+        return other if self._score(other) * handicap < _CLEARLY_BETTER * self._score(trial) else trial
+
+    def enter(self, trial: Trial, handicap: float = 1.0) -> None:
+        self.best = self.better(self.best, trial, handicap)
