@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,7 +13,7 @@ from tiltmc.codec import storable
 from tiltmc.compiler import kernel
 from tiltmc.models.base import Paths
 from tiltmc.models.black_scholes import BlackScholes
-from tiltmc.pilot import Sample, Target
+from tiltmc.pilot import Target
 from tiltmc.problem import Problem, Trade
 from tiltmc.products.base import Product, SumOfOptions, option_payoff
 from tiltmc.proposals.base import Density
@@ -21,6 +22,7 @@ from tiltmc.smoothing.lognormal import smooth_along_line
 
 _PILOT_PATHS = 2048
 _MOST_LEGS = 160
+_WIDENING = 1.8
 
 Controlled = Callable[[Block], tuple[Vector, Vector]]  # Increments to payoffs, and to the control on the same paths.
 
@@ -89,37 +91,63 @@ def _feature_means(kinks: Vector) -> Block:
     return np.column_stack((one, 0 * one, one, 0 * one, first, second, 2 * first - kinks * second))
 
 
-def _regress(features: Block, values: Vector, weights: Vector) -> tuple[Vector, float]:
+class _Sample(NamedTuple):
+    """Paths from a widened proposal. `emphasis` takes them back to the proposal, and `weights` on to the original."""
+
+    increments: Block
+    values: Vector
+    weights: Vector
+    emphasis: Vector
+
+
+def _widened_sample(target: Target, density: Density | None) -> _Sample:
+    """A control that is wrong where paths are few but weights are large does much harm, so the fit must look there."""
+    selectors = density.selectors if density else 0
+    normals = target.pilot.normals(target.dimension + selectors, _PILOT_PATHS)
+    axis = density.axis(target.dimension) if density else np.zeros(1)
+    axis = axis / np.linalg.norm(axis) if axis.any() else target.principal_basis(1)[:, 0]
+    along = axis @ normals[selectors:]
+    normals[selectors:] += np.outer(axis, (_WIDENING - 1) * along)
+    weights = density.transform(normals) if density else np.ones(len(along))
+    values, emphasis = target(normals[selectors:]), np.exp(0.5 * (1 - _WIDENING**2) * along**2)
+    return _Sample(target.construction.apply(normals[selectors:]), values, weights, emphasis / emphasis.sum())
+
+
+def _regress(features: Block, values: Vector, sample: _Sample) -> tuple[Vector, float]:
     """The coefficients that leave `weights * (values - control)` least variance, and that variance."""
-    rows, wanted = features * weights, values * weights
-    rows, wanted = rows - rows.mean(axis=1, keepdims=True), wanted - wanted.mean()
-    gram = rows @ rows.T
+    rows = np.vstack((features, values)) * sample.weights
+    rows = (rows - (rows @ sample.emphasis)[:, None]) * np.sqrt(sample.emphasis)
+    gram = rows[:-1] @ rows[:-1].T
     # The ridge is against features that hardly any pilot path touches.
-    ridge = 1e-9 * np.diagonal(gram) + 1e-7 * np.square(weights * features[0]).mean() + 1e-300
-    coefficients = np.linalg.solve(gram + np.diag(ridge), rows @ wanted)
-    return coefficients, float(np.square(wanted - coefficients @ rows).mean())
+    ridge = 1e-11 * (np.diagonal(gram) + np.square(sample.weights) @ sample.emphasis) + 1e-300
+    coefficients = np.linalg.solve(gram + np.diag(ridge), rows[:-1] @ rows[-1])
+    return coefficients, float(np.square(rows[-1] - coefficients @ rows[:-1]).sum())
 
 
 def fit_control(problem: Problem, target: Target, bridge: Target, density: Density | None) -> Control | None:
     """`target` is in the estimate's coordinates, and `bridge` in those of a plain bridge."""
-    sample = target.sample(_PILOT_PATHS, density)
-    sample = sample._replace(points=target.construction.apply(sample.points))
+    sample = _widened_sample(target, density)
     if not sample.values.any():
         return None
     if target.integrand is problem:
         if found := _twin(problem):
-            twin = target.pilot.evaluate(lambda z: found[0].payoff(_paths(problem, z)), problem.cost, sample.points)
-            return GeometricControl(*_regress(np.array([np.ones_like(twin), twin]), *sample[1:])[0].tolist())
+            twin = target.pilot.evaluate(lambda z: found[0].payoff(_paths(problem, z)), problem.cost, sample.increments)
+            return GeometricControl(*_regress(np.array([np.ones_like(twin), twin]), sample.values, sample)[0].tolist())
         if isinstance(problem.product, SumOfOptions) and len(problem.timeline.dates) <= _MOST_LEGS:
             return _fit_by_leg(problem, problem.product, bridge, sample)
     if (leading := gradients.leading_directions(bridge, 16)) is None:
         return None
     direction = gradients.to_increments(bridge, leading[:, :1])[:, 0]
-    t = direction @ sample.points
-    kinks = np.quantile(t, np.linspace(0.03, 0.97, 32))
-    fits = [_regress(_features(t, kink), *sample[1:]) for kink in kinks]
-    best = int(np.argmin([variance for _, variance in fits]))
-    return ProjectionControl(direction[None], kinks[best : best + 1], fits[best][0][None])
+    t = direction @ sample.increments
+
+    def best_of(kinks: Vector) -> float:
+        return min(kinks, key=lambda kink: _regress(_features(t, kink), sample.values, sample)[1])
+
+    coarse = np.linspace(*np.quantile(t, (0.05, 0.95)), 9)
+    kink = best_of(best_of(coarse) + (coarse[1] - coarse[0]) * np.linspace(-0.6, 0.6, 13))
+    return ProjectionControl(
+        direction[None], np.array([kink]), _regress(_features(t, kink), sample.values, sample)[0][None]
+    )
 
 
 def _paths(problem: Problem, normals: Block) -> Paths:
@@ -135,21 +163,21 @@ def leg_directions(problem: Problem, product: SumOfOptions, bridge: Target, poin
     return gradients.to_increments(bridge, slopes[:, :, 0].T)
 
 
-def _fit_by_leg(problem: Problem, product: SumOfOptions, bridge: Target, sample: Sample) -> ProjectionControl | None:
+def _fit_by_leg(problem: Problem, product: SumOfOptions, bridge: Target, sample: _Sample) -> ProjectionControl | None:
     """Each leg gets its own direction, and an option struck where the leg changes sign."""
-    legs = bridge.pilot.evaluate(lambda z: product.legs(problem.simulation.paths(z)), problem.cost, sample.points)
-    directions = leg_directions(problem, product, bridge, np.zeros(len(sample.points))).T
+    legs = bridge.pilot.evaluate(lambda z: product.legs(problem.simulation.paths(z)), problem.cost, sample.increments)
+    directions = leg_directions(problem, product, bridge, np.zeros(len(sample.increments))).T
     sizes = np.linalg.norm(directions, axis=1)
     moving = sizes > 1e-9 * sizes.max()
     if not moving.any():
         return None
     directions = directions[moving] / sizes[moving, None]
     kinks, coefficients = [], []
-    for t, leg in zip(directions @ sample.points, legs[moving], strict=True):
+    for t, leg in zip(directions @ sample.increments, legs[moving], strict=True):
         # The kink is where as many paths lie below as the leg has negative values.
         negative = int((leg < 0).sum())
         kinks.append(float(np.partition(t, negative)[negative]) if 8 <= negative < len(t) - 8 else 30.0)
-        coefficients.append(_regress(_features(t, kinks[-1]), option_payoff(product.side, leg), sample.weights)[0])
+        coefficients.append(_regress(_features(t, kinks[-1]), option_payoff(product.side, leg), sample)[0])
     return ProjectionControl(np.ascontiguousarray(directions), np.array(kinks), np.array(coefficients))
 
 

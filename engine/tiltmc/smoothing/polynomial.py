@@ -1,7 +1,7 @@
 """Smoothing by a root solve and a short quadrature, for sums of options on legs that are smooth but not lognormal.
 
 Each leg is sampled at a few Gauss-Hermite nodes along the line, and its interpolating polynomial is integrated
-beyond its root in closed form. What the polynomials miss on the path itself is added back, so there is no bias.
+beyond its root in closed form. What the polynomials miss at one random point is added back, so there is no bias.
 """
 
 import math
@@ -18,6 +18,7 @@ from tiltmc.products.base import SumOfOptions, option_payoff
 _NODES = hermite_e.hermegauss(6)[0]
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _REACH = 6.0
+_WIDENING = 1.7  # What the polynomials miss lies in the tails, so that is where it is sampled.
 
 
 class PolynomialSmoothed:
@@ -37,8 +38,9 @@ class PolynomialSmoothed:
         at_nodes = np.array([self._legs(across + direction * node) for node in _NODES])
         powers = (_TO_POWERS @ at_nodes.reshape(len(_NODES), -1)).reshape(at_nodes.shape)
         side = self._product.side
-        payoffs = option_payoff(side, self._legs(normals)).sum(axis=0)
-        return payoffs + _mean_less_value(powers, positions, float(side != "put"), float(side != "call"))
+        checks, weights = _WIDENING * positions, _WIDENING * np.exp(0.5 * (1 - _WIDENING**2) * positions**2)
+        means, values = _means_and_values(powers, checks, float(side != "put"), float(side != "call"))
+        return means + weights * (option_payoff(side, self._legs(across + direction * checks)).sum(axis=0) - values)
 
     def on(self, problem: Problem) -> "PolynomialSmoothed":
         direction = self.noise.coarsen(self._direction[:, None], problem.noise)[:, 0]
@@ -54,10 +56,10 @@ def _quintic(c: tuple[float, ...], t: float) -> float:
 
 
 @kernel
-def _mean_less_value(powers: Cube, positions: Vector, call: float, put: float) -> Vector:
-    """Summed over the legs: the mean along the line of the option on the polynomial, less its value on the path."""
+def _means_and_values(powers: Cube, positions: Vector, call: float, put: float) -> tuple[Vector, Vector]:
+    """Summed over the legs: the mean along the line of the option on the polynomial, and its value at `positions`."""
     _, legs, width = powers.shape
-    total, roots = np.zeros(width), np.empty(width)
+    means, values, roots = np.zeros(width), np.zeros(width), np.empty(width)
     for leg in range(legs):
         c0, c1, c2, c3, c4, c5 = (
             powers[0, leg],
@@ -84,5 +86,6 @@ def _mean_less_value(powers: Cube, positions: Vector, call: float, put: float) -
             upper = whole * simd.normal_cdf(-root) + edge * simd.exp(-0.5 * root * root) / simd.ROOT_TWO_PI
             above, below = (call, -put) if rising else (-put, call)
             value = _quintic((c0[p], c1[p], c2[p], c3[p], c4[p], c5[p]), positions[p])
-            total[p] += above * upper + below * (whole - upper) - (above if positions[p] > root else below) * value
-    return total
+            means[p] += above * upper + below * (whole - upper)
+            values[p] += (above if positions[p] > root else below) * value
+    return means, values
