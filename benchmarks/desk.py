@@ -40,7 +40,10 @@ class Connection(NamedTuple):
 
     async def price(self, request: dict[str, Any]) -> Reply:
         body = json.dumps(request).encode()
-        head = b"POST /price HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n" % len(body)
+        head = (
+            b"POST /price HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n"
+            % len(body)
+        )
         return await self.send(head + body)
 
     async def send(self, message: bytes) -> Reply:

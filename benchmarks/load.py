@@ -52,7 +52,7 @@ async def open_loop(server: Server, rate: float, seconds: float) -> str:
     async def watch() -> None:
         connection = await Connection.open(server.port)
         while time.perf_counter() < began + seconds:
-            probes.append((await connection.send(b"GET /healthz HTTP/1.1\r\n\r\n")).ms)
+            probes.append((await connection.send(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")).ms)
             memory.append(sum(process.memory_info().rss for process in processes) / 2**20)
             await asyncio.sleep(0.05)
         idle.append(connection)

@@ -33,7 +33,7 @@ def send_and_hold(server, request):
     """A connection with a request under way. Closing it hangs up."""
     body = httpx.Request("POST", server.url, json=request).content
     connection = socket.create_connection(("127.0.0.1", server.port), timeout=30)
-    head = f"POST /price HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+    head = f"POST /price HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
     connection.sendall(head.encode() + body)
     return connection
 
@@ -77,7 +77,9 @@ def test_a_client_that_hangs_up_stops_costing_cpu(small):
 
 def test_a_stalled_upload_gives_up_its_place(small):
     with socket.create_connection(("127.0.0.1", small.port), timeout=30) as connection:
-        connection.sendall(b"POST /price HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 99\r\n\r\n{")
+        connection.sendall(
+            b"POST /price HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: 99\r\n\r\n{"
+        )
         assert connection.recv(100).startswith(b"HTTP/1.1 408")
     await_in_flight(small, 0)
 
