@@ -12,7 +12,6 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from itertools import islice
 from statistics import median
 
-import psutil
 import uvloop
 
 from benchmarks.desk import ASIAN, Connection, ticks
@@ -26,14 +25,18 @@ CALLS = 1000
 
 
 async def compare(server: Server) -> tuple[float, float, float]:
-    """Median milliseconds of the same warm calls over HTTP and in the engine alone, in turns; and the server's CPU."""
+    """Median milliseconds of the same warm calls over HTTP, and in the engine alone; and the worker's CPU for each.
+
+    The engine alone runs in a tight loop. In a worker it finds the processor's caches colder, and takes longer.
+    """
     settings = Settings()
     first, *trades = [ASIAN, *islice(ticks(ASIAN), CALLS)]
     plan = start(parse(PriceRequest, first, settings).to_request(settings), caching=True).to_store
     connection = await Connection.open(server.port)
     await connection.price(first)
     served, alone = [], []
-    cpu_before = sum(psutil.Process(server.process.pid).cpu_times()[:2])
+    [worker] = server.workers()
+    cpu_before = sum(worker.cpu_times()[:2])
     for turn in range(0, CALLS, 100):
         for trade in trades[turn : turn + 100]:
             reply = await connection.price(trade)
@@ -45,7 +48,7 @@ async def compare(server: Server) -> tuple[float, float, float]:
             began = time.perf_counter()
             start(request, plan, caching=True).result()
             alone.append(1000 * (time.perf_counter() - began))
-    cpu_ms = 1000 * (sum(psutil.Process(server.process.pid).cpu_times()[:2]) - cpu_before) / CALLS
+    cpu_ms = 1000 * (sum(worker.cpu_times()[:2]) - cpu_before) / CALLS
     connection.writer.close()
     return median(served), median(alone), cpu_ms
 
@@ -61,7 +64,7 @@ async def round_trip_ms(executor: Executor) -> float:
 
 async def main() -> None:
     Server().stop()  # Fills the compile cache.
-    print("| Cache | Ready in (s) | Over HTTP (ms) | Engine alone (ms) | Added (ms) | Serving process's CPU (ms) |")
+    print("| Cache | Ready in (s) | Over HTTP (ms) | Engine alone (ms) | Added (ms) | Outside the worker (ms) |")
     print("|---|---|---|---|---|---|")
     with RedisServer() as redis:
         for name, settings in (("memory", {}), ("Redis", {"redis_url": redis.url})):
@@ -69,7 +72,7 @@ async def main() -> None:
             with Server(**settings) as server:
                 ready = time.perf_counter() - began
                 served, alone, cpu = await compare(server)
-            print(f"| {name} | {ready:.1f} | {served:.2f} | {alone:.2f} | {served - alone:.2f} | {cpu:.2f} |")
+            print(f"| {name} | {ready:.1f} | {served:.2f} | {alone:.2f} | {served - alone:.2f} | {served - cpu:.2f} |")
 
     print("\n| Executor | Empty call (ms) |\n|---|---|")
     pool = WorkerPool(1, os.getpid)

@@ -55,6 +55,19 @@ def test_a_body_of_undeclared_size_is_refused_once_too_large(server):
     assert_problem(server.client.post("/price", content=chunks, headers=JSON), 413, "", "TILTMC_MAX_BODY_BYTES")
 
 
+def test_oversized_headers_and_other_protocols_get_problem_documents(server):
+    assert_problem(server.client.get("/healthz", headers={"Cookie": "x" * 70_000}), 431, saying="headers")
+    with socket.create_connection(("127.0.0.1", server.port), timeout=10) as connection:
+        connection.sendall(b"hello\r\n\r\n")
+        assert b"application/problem+json" in connection.recv(1000)
+
+
+def test_an_offer_of_http2_is_ignored_and_the_body_kept(server):
+    as_java_sends = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAEAAEAA"}
+    for _ in range(2):
+        assert server.client.post("/price", json=ASIAN, headers=as_java_sends).status_code == 200
+
+
 def test_wrong_paths_and_methods_get_problem_documents(server):
     assert_problem(server.client.get("/prices"), 404, saying="/docs")
     assert_problem(server.client.get("/price"), 405, saying="POST")

@@ -61,6 +61,13 @@ def test_dates_are_converted_wherever_a_time_may_stand():
     assert (request.product.expiry, request.product.fixings) == (1.0, (0.0, 0.2))
 
 
+def test_two_days_that_30_360_makes_one_are_two_fixings_but_one_look_at_a_barrier():
+    days, calendar = ["2027-05-30", "2027-05-31"], {"valuation_date": "2027-03-30", "day_count": "30/360"}
+    assert read(changed(ASIAN, fixings=days) | calendar).product.fixings == (1 / 6, 1 / 6)
+    barrier = changed(EUROPEAN, type="barrier", barrier=80, kind="down_out", monitoring=days)
+    assert read(barrier | calendar).product.monitoring == (1 / 6,)
+
+
 def test_past_dates_leave_the_schedule_when_each_has_its_value():
     fixings = ["2027-01-15", "2027-02-15", "2027-05-27"]
     product = read(changed(ASIAN, fixings=fixings, past_fixings=[98, 103]) | TODAY).product

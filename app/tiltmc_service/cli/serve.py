@@ -6,6 +6,7 @@ import logging
 import signal
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from tiltmc_service import __version__
@@ -34,6 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     configure_logging(settings.log_level)
     for name, nearest in unknown_variables().items():
         log.warning("The server does not read this variable", extra=fields(variable=name, nearest=nearest))
+    _allow_many_connections()
     listener = _listen(arguments.host, arguments.port)
     host, port = listener.getsockname()[:2]
     if not settings.api_keys and not ipaddress.ip_address(host).is_loopback:
@@ -42,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     import uvicorn
 
     from tiltmc_service.web.app import create_app
+    from tiltmc_service.web.protocol import GuardedProtocol
 
     config = uvicorn.Config(
         create_app(settings, arguments.workers or usable_cpus()),
@@ -49,6 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
         access_log=False,
         server_header=False,
         proxy_headers=False,
+        http=GuardedProtocol,
         ws="none",
         lifespan="on",
         timeout_keep_alive=75,  # Longer than the usual load balancer's 60 s, so that it is the one to close.
@@ -62,6 +66,16 @@ def run(arguments: argparse.Namespace) -> int:
         signal.signal(stop, server.handle_exit)
     server.run([listener])
     return Exit.DONE if server.started else Exit.FAILED
+
+
+def _allow_many_connections() -> None:
+    """At the usual soft limit of 1,024 files, a crowd of clients would leave none to replace a worker with."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -2,7 +2,7 @@
 
 from datetime import date
 from functools import cache
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -68,10 +68,13 @@ def to_engine(value: Any, calendar: Calendar, path: str) -> Any:
     if type(value) in (float, int, str, bool):
         return value
     if isinstance(value, list):
-        return tuple(
+        items = tuple(
             item if type(item) is float else to_engine(item, calendar, f"{path}.{index}")
             for index, item in enumerate(value)
         )
+        # Under 30/360 a 30th and a 31st are one time. That is two fixings, but only one chance to hit or to exercise.
+        merges = calendar.day_count == "30/360" and path.endswith((".monitoring", ".exercises"))
+        return tuple(time for time, _ in groupby(items)) if merges else items
     if isinstance(value, date):
         return calendar.years(value, path)
     return value.build(calendar, path)

@@ -7,9 +7,11 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
+from typing import cast
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
@@ -24,7 +26,7 @@ from tiltmc_service.settings import Settings
 from tiltmc_service.web import operations, price
 from tiltmc_service.web.access import RequireKey
 from tiltmc_service.web.exchange import problem_response
-from tiltmc_service.web.middleware import AnswerErrors, Observe
+from tiltmc_service.web.middleware import AnswerErrors, Observe, Shortcut
 from tiltmc_service.web.openapi import describe
 from tiltmc_service.web.state import Service
 from tiltmc_service.workers.calls import warm_up
@@ -85,7 +87,7 @@ def _middleware(settings: Settings) -> list[Middleware]:
     layers.append(Middleware(AnswerErrors))
     if settings.api_keys:
         layers.append(Middleware(RequireKey, keys=[key.get_secret_value() for key in settings.api_keys]))
-    return layers
+    return [*layers, Middleware(Shortcut, cast(APIRoute, price.router.routes[0]))]
 
 
 async def _announce(pool: WorkerPool) -> None:

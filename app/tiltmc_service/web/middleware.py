@@ -5,8 +5,9 @@ import re
 import secrets
 import time
 
+from fastapi.routing import APIRoute
 from starlette.datastructures import Headers
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tiltmc_service import metrics
@@ -91,3 +92,22 @@ class AnswerErrors:
                 error = Problem(500, f"a fault in tiltmc; the server's log has it under request_id {request_id.get()}")
             scope["error"] = error.detail[:300]
             await problem_response(error)(scope, receive, send)
+
+
+class Shortcut:
+    """Sends one route's requests straight to its endpoint, which must take nothing but the request.
+
+    FastAPI's routing and dependency solving would be about a tenth of all that the service adds to a quick price.
+    """
+
+    def __init__(self, app: ASGIApp, route: APIRoute) -> None:
+        self._app = app
+        self._route = route
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        route = self._route
+        if scope.get("path") != route.path or scope.get("method") not in (route.methods or ()):
+            return await self._app(scope, receive, send)
+        scope["route"] = route
+        response = await route.endpoint(Request(scope, receive))
+        await response(scope, receive, send)

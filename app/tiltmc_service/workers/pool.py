@@ -9,6 +9,7 @@ import logging
 import os
 import pickle
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -79,6 +80,7 @@ class WorkerPool:
         self.ready = 0
         self._warm_up = warm_up
         self._loop = asyncio.get_running_loop()
+        self._loop_thread = threading.get_ident()
         self._lanes = (self.quick, self.long, self.background)
         self._clock = 0.0
         self._idle: list[asyncio.Future[None]] = []
@@ -97,7 +99,10 @@ class WorkerPool:
         call.future.add_done_callback(
             lambda future: future.cancelled() and self._loop.call_soon_threadsafe(self._abandon, call)
         )
-        self._loop.call_soon_threadsafe(self._enqueue, call)
+        if threading.get_ident() == self._loop_thread:
+            self._enqueue(call)
+        else:
+            self._loop.call_soon_threadsafe(self._enqueue, call)
 
     def _enqueue(self, call: _Call) -> None:
         lane = call.lane
