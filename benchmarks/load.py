@@ -39,7 +39,7 @@ async def open_loop(server: Server, rate: float, seconds: float) -> str:
     """Requests arrive at `rate` whatever becomes of them. One row of the table, measured once the queue is full."""
     idle: list[Connection] = []
     replies: list[tuple[float, Reply]] = []
-    probes, memory = [], []
+    probes, memory, cpu = [], [], []
     trades, began = ticks(HEAVY, seed=int(rate)), time.perf_counter()
     processes = [psutil.Process(server.process.pid), *server.workers()]
 
@@ -54,6 +54,7 @@ async def open_loop(server: Server, rate: float, seconds: float) -> str:
         while time.perf_counter() < began + seconds:
             probes.append((await connection.send(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")).ms)
             memory.append(sum(process.memory_info().rss for process in processes) / 2**20)
+            cpu.append([sum(process.cpu_times()[:2]) for process in processes])
             await asyncio.sleep(0.05)
         idle.append(connection)
 
@@ -73,7 +74,9 @@ async def open_loop(server: Server, rate: float, seconds: float) -> str:
     priced = sum(reply.status == 200 and b'"converged":true' in reply.body for reply in steady) / (seconds - 2)
     refused = sum(reply.status == 503 for reply in steady) / (seconds - 2)
     growth = f"{memory[len(memory) // 4]:.0f} to {memory[-1]:.0f}"
-    return f"| {sent / seconds:.0f} | {priced:.1f} | {refused:.0f} | {percentile(probes, 0.99):.1f} | {growth} |"
+    serving, *working = (last - first for first, last in zip(cpu[0], cpu[-1], strict=True))
+    rates = f"{sent / seconds:.0f} | {priced:.1f} | {refused:.0f}"
+    return f"| {rates} | {sum(working) / (serving + sum(working)):.0%} | {percentile(probes, 0.99):.1f} | {growth} |"
 
 
 async def main() -> None:
@@ -87,7 +90,8 @@ async def main() -> None:
         server.price(HEAVY)
         peak, _ = await closed_loop(server, HEAVY, 8)
         print(f"\nWith {HEAVY['accuracy']['paths']:,} paths a price, capacity is {peak:.1f} prices/s.\n")
-        print("| Offered/s | Prices/s | Refused/s | /healthz p99 (ms) | Memory (MiB) |\n|---|---|---|---|---|")
+        print("| Offered/s | Prices/s | Refused/s | Workers' share of CPU | /healthz p99 (ms) | Memory (MiB) |")
+        print("|---|---|---|---|---|---|")
         for times in (2, 10):
             print(await open_loop(server, times * peak, 2 + 2 * SECONDS))
 
