@@ -8,6 +8,7 @@ import pytest
 
 from tests.servers import TILTMC, Server, environment, free_port, wait_until
 from tests.service.trades import ASIAN, EUROPEAN, assert_problem, changed, geometric, lasting
+from tiltmc_service.cli.serve import warn_if_open
 
 KEYS = ["first-key-for-tests", "second-key-for-tests"]
 PASSWORD = "redis-password-for-tests"
@@ -37,6 +38,15 @@ def test_it_listens_on_loopback_alone_by_default(server):
     listening = [c.laddr.ip for c in psutil.Process(server.process.pid).net_connections() if c.status == "LISTEN"]
     assert set(listening) == {"127.0.0.1"}
     assert "beyond loopback" not in server.log_text()
+
+
+@pytest.mark.parametrize(
+    ("address", "has_keys", "warns"),
+    [("0.0.0.0", False, True), ("::", False, True), ("::", True, False), ("::1", False, False)],
+)
+def test_listening_beyond_loopback_without_keys_warns(caplog, address, has_keys, warns):
+    warn_if_open(address, has_keys=has_keys)
+    assert ("TILTMC_API_KEYS" in caplog.text) == warns
 
 
 @pytest.mark.parametrize("authorization", [None, "Bearer", "Bearer wrong", f"Bearer {KEYS[0]}x", f"Basic {KEYS[0]}"])

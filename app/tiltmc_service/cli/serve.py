@@ -38,8 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     _allow_many_connections()
     listener = _listen(arguments.host, arguments.port)
     host, port = listener.getsockname()[:2]
-    if not settings.api_keys and not ipaddress.ip_address(host).is_loopback:
-        log.warning("Listening beyond loopback with no TILTMC_API_KEYS: anyone who can connect can use this server")
+    warn_if_open(host, has_keys=bool(settings.api_keys))
 
     import uvicorn
 
@@ -66,6 +65,11 @@ def run(arguments: argparse.Namespace) -> int:
         signal.signal(stop, server.handle_exit)
     server.run([listener])
     return Exit.DONE if server.started else Exit.FAILED
+
+
+def warn_if_open(address: str, *, has_keys: bool) -> None:
+    if not has_keys and not ipaddress.ip_address(address).is_loopback:
+        log.warning("Listening beyond loopback with no TILTMC_API_KEYS: anyone who can connect can use this server")
 
 
 def _allow_many_connections() -> None:
