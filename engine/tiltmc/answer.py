@@ -48,7 +48,7 @@ def build_result(
         optional["greeks"] = greeks.as_answer(outline.greeks, quantity * found.means[rows] + 0.0, errors)
     if product.statistics_name:
         optional[product.statistics_name] = np.clip(found.means[rows.stop :], 0.0, 1.0).tolist()
-    if outline.has_step_bias:
+    if outline.coarser_grids:
         optional["time_step_bias"] = size * reading.bias
     if isinstance(product, Exercisable):
         optional["lower_bound"] = True

@@ -15,7 +15,7 @@ from tiltmc.sampling.construction import Construction
 from tiltmc.sampling.streams import Stream, block_width
 from tiltmc.tally import Tally, accumulate
 
-PRICE, STEP_BIAS = 0, 1  # A tally's first figures. The Greeks follow, and then the product's statistics.
+PRICE = 0  # A tally's first figure. Each grid's change from the next coarser follows, then Greeks, then statistics.
 _GROUPS = 256
 
 
@@ -26,14 +26,14 @@ class Outline(NamedTuple):
     width: int  # Draws in a block.
     cost: float  # Modelled nanoseconds for a draw.
     paths_per_draw: int
-    has_step_bias: bool
+    coarser_grids: int
     is_smoothed: bool
     jumps: bool
     greeks: list[Greek]
 
     @property
     def first_greek(self) -> int:
-        return 1 + self.has_step_bias
+        return 1 + self.coarser_grids
 
 
 class Estimator:
@@ -56,14 +56,14 @@ class Estimator:
         self._rows = noise.dimension + self._selectors + (plan.strata is not None)
         self._controlled, self._control_mean = plan.control.attach(problem, integrand) if plan.control else (None, 0.0)
         biased = problem.simulation.has_step_bias and not price_only
-        self._coarse = integrand.on(problem.coarser()) if biased else None
+        self._coarser = [integrand.on(problem.coarser(by)) for by in range(1, min(problem.refinement, 2) * biased + 1)]
         self._differences = Differences(greeks, problem, integrand) if greeks else None
         self._has_statistics = problem.product.statistics_name is not None and not price_only
 
         cost = integrand.cost + self._construction.cost + (plan.density.cost if plan.density else 0.0)
         cost += (plan.control.cost_per_normal * noise.dimension if plan.control else 0.0) + 3.0
         cost += (
-            sum(part.cost for part in (self._coarse, self._differences) if part) + problem.cost * self._has_statistics
+            sum(part.cost for part in (*self._coarser, self._differences) if part) + problem.cost * self._has_statistics
         )
         paths_per_draw = 1 + method.antithetic
         cost = cost * paths_per_draw + self._rows * {"sobol": 3.0, "pseudo": 2.4, "rejection": 45.0}[method.sampler]
@@ -72,7 +72,7 @@ class Estimator:
             block_width(self._rows, cost, replicates or 1),
             cost,
             paths_per_draw,
-            biased,
+            len(self._coarser),
             integrand is not problem,
             integrand.jumps,
             self._differences.greeks if self._differences else [],
@@ -142,8 +142,10 @@ class Estimator:
         increments, weights = self._increments(normals)
         payoffs, control = self._controlled(increments) if self._controlled else (self.integrand(increments), None)
         rows = [payoffs[None] if control is None else (payoffs - control)[None]]
-        if self._coarse:
-            rows.append((payoffs - self._coarse(self._problem.noise.coarsen(increments, self._coarse.noise)))[None])
+        noise, coarsened, finer = self._problem.noise, increments, payoffs
+        for coarser in self._coarser:
+            noise, coarsened = coarser.noise, noise.coarsen(coarsened, coarser.noise)
+            rows.append((finer - (finer := coarser(coarsened)))[None])
         if self._differences:
             rows.append(self._differences(increments, payoffs))
         if self._has_statistics:

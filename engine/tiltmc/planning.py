@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from tiltmc import reuse
 from tiltmc.errors import OutOfTime
-from tiltmc.estimator import STEP_BIAS, Estimator
+from tiltmc.estimator import Estimator
 from tiltmc.fitting import bare_plan, fit_method, fit_rule, unfitted
 from tiltmc.method import Method
 from tiltmc.pilot import Pilot
@@ -13,12 +13,10 @@ from tiltmc.planner import choose_plan
 from tiltmc.problem import Integrand, Problem
 from tiltmc.products.base import Exercisable
 from tiltmc.request import Request
-from tiltmc.stopping import extra_refinement
-from tiltmc.tally import estimates
+from tiltmc.stopping import extra_refinement, read
 
 _RULE_REUSE_RADIUS = 0.1  # A stale exercise rule lowers the price, where a stale proposal only costs paths.
-_FIXED_PATHS_TOLERANCE = 1e-3  # The relative step bias that a run of fixed length aims below.
-_PROBE_PATHS = 1024
+_PROBE_PATHS = 512
 
 
 class Planned(NamedTuple):
@@ -84,15 +82,15 @@ def _with_rule(request: Request, problem: Problem, pilot: Pilot) -> Problem:
 
 def _probe_grid(request: Request, problem: Problem, pilot: Pilot) -> Problem:
     """Refine while a small sample already shows too much bias. The run itself goes on checking."""
+    chosen = request.chosen_method
+    # The control variate of a smoothed payoff takes out bias too, so the probe has it only if the run will.
+    controlled = chosen is None or (chosen.smoothing and chosen.control_variate)
+    method = Method(sampler="sobol", construction="bridge", smoothing=True, control_variate=controlled)
     while True:
-        method = Method(sampler="sobol", construction="bridge", smoothing=True)
         estimator = Estimator(problem, bare_plan(problem, method), 8)
         pilot.spend(_PROBE_PATHS, estimator.outline.cost)
-        found = estimates(estimator.tally(pilot.fresh_seed(), 0, _PROBE_PATHS))
-        price = abs(found.means[0]) + 2 * found.std_errors[0]
-        tolerance = request.effort.tolerance(price) or _FIXED_PATHS_TOLERANCE * price
-        room = request.max_dimension // problem.noise.dimension
-        more = extra_refinement(found.means[STEP_BIAS], found.std_errors[STEP_BIAS], tolerance, room)
+        reading = read(estimator.tally(pilot.fresh_seed(), 0, _PROBE_PATHS), estimator.outline, False, 1.0)
+        more = extra_refinement(reading, request.effort, request.max_dimension // problem.noise.dimension)
         if not more:
             return problem
         problem = Problem(problem.trade, problem.refinement + more, problem.rule)

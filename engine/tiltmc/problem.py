@@ -47,5 +47,5 @@ class Problem:
     def bumped(self, bump: Bump) -> "Problem":
         return Problem(self.trade, self.refinement, self.rule, bump)
 
-    def coarser(self) -> "Problem":
-        return Problem(self.trade, self.refinement - 1, self.rule)
+    def coarser(self, halvings: int) -> "Problem":
+        return Problem(self.trade, self.refinement - halvings, self.rule)

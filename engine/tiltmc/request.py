@@ -60,7 +60,8 @@ class Request:
     @functools.cached_property
     def problem(self) -> Problem:
         """On the coarsest grid that a run may start from."""
-        return Problem(Trade(self.model, self.product.bound(self.model)))
+        problem = Problem(Trade(self.model, self.product.bound(self.model)))
+        return Problem(problem.trade, 2) if problem.simulation.needs_third_grid else problem
 
     @property
     def effort(self) -> Effort:

@@ -15,7 +15,6 @@ from tiltmc import reuse, stopping
 from tiltmc.accuracy import MOST_PATHS
 from tiltmc.answer import Outcome, build_result
 from tiltmc.diagnostics import diagnose
-from tiltmc.estimator import STEP_BIAS
 from tiltmc.planning import Planned, find_plan
 from tiltmc.request import Request
 from tiltmc.result import Result
@@ -61,7 +60,7 @@ class Run:
         elif request.accuracy.paths:
             self._goal = max(-(-request.accuracy.paths // outline.paths_per_draw), 1)
         elif job.plan.method.has_replicates:
-            least = 256 if outline.is_smoothed and not outline.jumps else 1024
+            least = 256 if outline.is_smoothed and not (outline.jumps or outline.coarser_grids) else 1024
             self._goal = outline.replicates << max(math.ceil(math.log2(least / outline.replicates)), 3)
         else:
             self._goal = 4096
@@ -136,14 +135,10 @@ class Run:
             self._goal = 2 * count
             return None
         tolerance, cap = self._target.tolerance(reading.price), self._request.accuracy.max_ms
-        if outline.has_step_bias and self.seconds_left() > 0.3e-3 * cap:
-            change, error = reading.estimates.means[STEP_BIAS], reading.estimates.std_errors[STEP_BIAS]
-            generous = self._target.tolerance(abs(reading.price) + reading.sampling)
-            room = self._request.max_dimension // self._job.plan.dimension
-            if abs(reading.price) > 2 * reading.half_width or self._target.abs_tol or reading.sampling < reading.bias:
-                if more := stopping.extra_refinement(change, error, generous, room):
-                    self._refinement = self._job.plan.refinement + more
-                    return None
+        more = stopping.extra_refinement(reading, self._target, self._request.max_dimension // self._job.plan.dimension)
+        if more and self.seconds_left() > 0.3e-3 * cap:
+            self._refinement = self._job.plan.refinement + more
+            return None
         share_of_cap = count * outline.cost / (1e6 * cap)
         if reason := stopping.reason_to_give_up(reading, self._target, count, share_of_cap, self._scale):
             self._warnings.append(reason)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tiltmc.accuracy import Effort
-from tiltmc.estimator import PRICE, STEP_BIAS, Outline
+from tiltmc.estimator import PRICE, Outline
 from tiltmc.tally import Estimates, Tally, estimates
 
-# A first-order scheme's bias equals the change from the grid of twice the step. This allows for an order of 3/4.
-_BIAS_ALLOWANCE = 1.5
+# A first-order scheme's bias equals the change from the grid of twice the step. The first allowance covers an
+# order of 3/4. The second is on the change one grid coarser, which is four times as large at second order.
+_BIAS_ALLOWANCES = (1.5, 0.5)
+_FIXED_PATHS_TOLERANCE = 1e-3  # The relative step bias that a run of fixed length aims below.
 _ROUNDING = 1e-12
 _UNSEEN = 3.0  # An event that n paths all missed has a chance below 3 / n, at 95%.
 _MOST_GROWTH = 16
@@ -27,6 +29,7 @@ class Reading(NamedTuple):
     std_error: float
     sampling: float  # The half-width is this and `bias`.
     bias: float
+    sure_bias: float  # The part of `bias` that is not sampling noise.
     magnitude: float  # The mean of |payoff|.
     is_exact: bool
     saw_nothing: bool
@@ -36,14 +39,15 @@ class Reading(NamedTuple):
         return self.sampling + self.bias
 
 
-def read(tally: Tally, outline: Outline, stopped_on_error: bool, scale: float, is_closed_form: bool) -> Reading:
+def read(tally: Tally, outline: Outline, stopped_on_error: bool, scale: float, is_closed_form: bool = False) -> Reading:
     """`scale` is a payoff that the product could well make; `is_closed_form` says that no path can differ."""
     found, count = estimates(tally), tally.count
     price, error, magnitude = float(found.means[PRICE]), float(found.std_errors[PRICE]), tally.magnitude / count
-    sampling, bias = found.half_width(PRICE, stopped_on_error), 0.0
-    if outline.has_step_bias:
-        bias = _BIAS_ALLOWANCE * abs(float(found.means[STEP_BIAS]))
-        sampling = max(sampling, 0.7 * found.half_width(STEP_BIAS, stopped_on_error))
+    sampling, bias, sure_bias = found.half_width(PRICE, stopped_on_error), 0.0, 0.0
+    for grid, allowance in enumerate(_BIAS_ALLOWANCES[: outline.coarser_grids], PRICE + 1):
+        change, noise = abs(float(found.means[grid])), found.half_width(grid, stopped_on_error)
+        bias, sure_bias = max(bias, allowance * change), max(sure_bias, allowance * (change - noise))
+        sampling = max(sampling, 0.45 * allowance * noise)
     saw_nothing = magnitude == 0 and not is_closed_form
     constant = error <= _ROUNDING * magnitude
     is_exact = constant and (is_closed_form or (outline.is_smoothed and not outline.jumps and not saw_nothing))
@@ -53,12 +57,14 @@ def read(tally: Tally, outline: Outline, stopped_on_error: bool, scale: float, i
         # Replicates can all agree by chance where the payoff jumps, or has a part that no path reached.
         sampling = max(sampling, _UNSEEN * (scale if saw_nothing else magnitude) / count)
         error = sampling / _UNSEEN if constant else error
-    return Reading(found, price, error, sampling, bias, magnitude, is_exact, saw_nothing)
+    return Reading(found, price, error, sampling, bias, sure_bias, magnitude, is_exact, saw_nothing)
 
 
-def extra_refinement(change: float, error: float, tolerance: float, room: int) -> int:
-    """How many times to halve the step, given the coupled grids' difference. The dimension may grow `room`-fold."""
-    excess = _BIAS_ALLOWANCE * (abs(change) - 2 * error) / max(tolerance, 1e-300)
+def extra_refinement(reading: Reading, target: Effort, room: int) -> int:
+    """How many times to halve the step, where the dimension may grow `room`-fold."""
+    # A price that may be zero would ask for endless refinement.
+    size = max(abs(reading.price) + reading.sampling, 1e-3 * reading.magnitude)
+    excess = reading.sure_bias / max(target.tolerance(size) or _FIXED_PATHS_TOLERANCE * size, 1e-300)
     if not excess > 0.45:
         return 0
     return min(math.ceil(math.log2(excess / 0.3) / 1.6), 3, max(room, 1).bit_length() - 1)

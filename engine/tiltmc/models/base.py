@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.sampling.noise import Noise
 
@@ -77,6 +80,8 @@ class Simulation(ABC):
     noise: Noise
     cost: float  # Modelled nanoseconds per path. Plans never depend on the clock.
     has_step_bias = False  # True where the engine chose a grid on which the scheme is not exact.
+    # A scheme whose bias can change sign as the step shrinks needs three grids, as two may agree by chance.
+    needs_third_grid = False
     is_certain = False  # Every path is the same.
 
     @abstractmethod
@@ -97,6 +102,10 @@ class Lognormal(Simulation):
     """A simulation that can be swept: what a model offers to smoothing."""
 
     forwards: Block  # [date, asset]
+
+    def final_moments(self, powers: NDArray[np.complex128]) -> NDArray[np.complex128] | None:
+        """E[(final spot / its forward)^power] with no step bias, where that is known and the grid is not exact."""
+        return None
 
     @abstractmethod
     def sweep(self, exposure: Block, separately: bool) -> Sweep | None:

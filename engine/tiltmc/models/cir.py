@@ -69,7 +69,9 @@ def bond_coefficients(kappa: float, theta: float, sigma: float, spans: Block) ->
 class _CIRSimulation(Simulation):
     def __init__(self, model: CIR, timeline: Timeline, refinement: int, bump: Bump) -> None:
         assert timeline.maturities is not None
-        self._grid = grid = build_grid(timeline.dates, (), model.steps_per_year, max(4.0, model.kappa), refinement)
+        self._grid = grid = build_grid(
+            timeline.dates, (), model.steps_per_year, max(2.0, 0.5 * model.kappa), refinement
+        )
         self._steps = steps = np.diff(grid.times)
         self._start, self._kappa, self._theta = model.r0 + bump.rate, model.kappa, model.theta + bump.rate
         self._sigma, self._euler = model.sigma + bump.volatility, model.scheme == "euler"
@@ -81,6 +83,7 @@ class _CIRSimulation(Simulation):
         self.noise = Noise((driver(steps),))
         self.is_certain = not len(steps) or (self._sigma == 0 and (not self._euler or bool(model.steps_per_year)))
         self.has_step_bias = model.steps_per_year is None and not self.is_certain
+        self.needs_third_grid = self.has_step_bias and not grid.follows_dates
         self.cost = len(steps) * (1.5 if self._euler else 5.0) + 0.8 * (spans.size + len(spans))
 
     def paths(self, normals: Block) -> RatePaths:

@@ -12,12 +12,13 @@ from tiltmc.models.base import Timeline
 from tiltmc.sampling.noise import Driver, Noise
 
 MOST_STEPS = 2_000_000
-_FEWEST_CHOSEN_STEPS = 4
+_FEWEST_CHOSEN_STEPS = 2
 
 
 class Grid(NamedTuple):
     times: Vector  # From 0.
     marks: Indices  # Each date's place in `times`.
+    follows_dates: bool = True  # The dates alone are much closer together than the model needs its steps to be.
 
     def place(self, times: Sequence[float] | Vector) -> Indices:
         return np.searchsorted(self.times, np.asarray(times) - checks.SAME_TIME)
@@ -46,15 +47,17 @@ def build_grid(
     apart = times[1:] - times[:-1] > checks.SAME_TIME
     if not apart.all():
         times = times[np.concatenate(((True,), apart))]
+    follows_dates = True
     if (fixed or chosen) and len(times) > 1:
         spans = np.diff(times)
         density = fixed or max(chosen or 0.0, _FEWEST_CHOSEN_STEPS / last)
+        follows_dates = bool(spans.max() * density <= 0.5)
         counts = np.maximum(np.ceil(spans * density - 1e-6), 1).astype(np.int64) << (0 if fixed else refinement)
         if counts.sum() > MOST_STEPS:
             raise InvalidInput("model.steps_per_year", f"gives {counts.sum():,} time steps: use fewer")
         ends = np.concatenate(((0,), counts.cumsum()))
         times = np.interp(np.arange(ends[-1] + 1), ends, times)
-    return Grid(times, np.searchsorted(times, dates - checks.SAME_TIME))
+    return Grid(times, np.searchsorted(times, dates - checks.SAME_TIME), follows_dates)
 
 
 def noise_for(timeline: Timeline, steps: int, *drivers: Driver) -> Noise:

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tiltmc import checks, curves, simd
 from tiltmc.arrays import Block, Indices, Vector
@@ -67,7 +68,10 @@ class Heston(SingleAssetModel):
 class _HestonSimulation(Lognormal):
     def __init__(self, model: Heston, timeline: Timeline, refinement: int, bump: Bump) -> None:
         events = curves.pillars(model.rate, model.dividend_yield) if timeline.continuous else []
-        chosen = max(2.0, model.kappa, 2 * model.sigma)
+        # Grids too coarse to let the variance linger near zero all miss the same part of the price, and so agree.
+        horizon = max(float(timeline.dates[-1]), 1e-9)
+        roughness = min(1.7 * model.sigma * horizon / float(model.deviations(horizon)[0]), 64.0)
+        chosen = max(0.5 * model.kappa, roughness / horizon, 0.5 * model.sigma, 0.5)
         grid = build_grid(timeline.dates, events, model.steps_per_year, chosen, refinement)
         self.carry = carry = Carry(model.rate, (model.dividend_yield,), timeline, grid, bump)
         self.spot, self._continuous = model.spot * (1 + bump.spot), timeline.continuous
@@ -80,6 +84,7 @@ class _HestonSimulation(Lognormal):
         self._powers = rho / max(sigma, _LEAST_SIGMA) * (1 + kappa * ends) - 0.5 * rho**2 * ends
         self._terms = np.column_stack((self._powers, ends, rest))
         self.own_share = 1 - rho**2
+        self._model, self._theta = model, theta
 
         # The spot's own noise is drawn once for each leg: from date to date, or step by step if watched throughout.
         steps = len(carry.steps)
@@ -92,7 +97,8 @@ class _HestonSimulation(Lognormal):
         self.noise = noise_for(timeline, steps, variance_noise, own_noise)
         self.is_certain = not steps or (self.start == 0 and kappa * theta == 0)
         self.has_step_bias = model.steps_per_year is None and not self.is_certain
-        self.cost = 8.0 * steps + 2.0 * len(self.stops)
+        self.needs_third_grid = self.has_step_bias and not grid.follows_dates
+        self.cost = 9.0 * steps + 2.0 * len(self.stops)
 
     def given_variance(self, normals: Block) -> tuple[Block, Block, Block, Block]:
         """The variances, then by leg: the log-forward's move, the integrated variance, and the spot's own normal."""
@@ -116,6 +122,17 @@ class _HestonSimulation(Lognormal):
     def sweep(self, exposure: Block, separately: bool) -> Sweep | None:
         pull = self.carry.exposure_to_come(exposure)[self.stops[:-1], 0]
         return _HestonSweep(self, pull) if self.own_share > 1e-6 and pull.any() else None
+
+    def final_moments(self, powers: NDArray[np.complex128]) -> NDArray[np.complex128] | None:
+        """In the form whose logarithm never crosses its branch cut. Lord and Kahl (2010)."""
+        kappa, sigma, rho, horizon = self._model.kappa, self._model.sigma, self._model.rho, self.carry.times[-1]
+        if not self.has_step_bias or sigma < 0.05 or kappa <= 0.5 * rho * sigma:
+            return None
+        pull = kappa - rho * sigma * powers
+        root = np.sqrt(pull**2 + sigma**2 * powers * (1 - powers))
+        ratio, decay = (pull - root) / (pull + root), np.exp(-root * horizon)
+        level = kappa * self._theta * ((pull - root) * horizon - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        return np.exp((level + self.start * (pull - root) * (1 - decay) / (1 - ratio * decay)) / sigma**2)
 
     def mean_integrals(self) -> Block:
         mean = self.start * np.r_[1.0, self._moments[:, 1].cumprod()]

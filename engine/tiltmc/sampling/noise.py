@@ -37,13 +37,13 @@ class Noise:
         return sum(len(driver.strengths) for driver in self.drivers if driver.steps)
 
     def coarsen(self, normals: Block, coarse: "Noise") -> Block:
-        """The same Brownian paths on `coarse`, whose drivers have this one's steps, or those steps in pairs."""
+        """The same Brownian paths on `coarse`, whose drivers have this one's steps, or those steps merged evenly."""
         width, parts, row = normals.shape[1], [], 0
         for fine, wide in zip(self.drivers, coarse.drivers, strict=True):
             rows, row = normals[row : row + fine.dimension], row + fine.dimension
             if wide.dimension < fine.dimension:
-                pairs = rows.reshape(len(wide.steps), 2, -1)
-                rows = ((pairs[:, 0] + pairs[:, 1]) * math.sqrt(0.5)).reshape(-1, width)
+                merged = fine.dimension // wide.dimension
+                rows = (rows.reshape(len(wide.steps), merged, -1).sum(axis=1) / math.sqrt(merged)).reshape(-1, width)
             parts.append(rows)
         if coarse.extra:
             parts.append(normals[row :: self.extra // coarse.extra])
