@@ -19,12 +19,24 @@ from tiltmc.products.digital import Digital
 from tiltmc.products.european import European
 from tiltmc.products.lookback import Lookback
 from tiltmc.products.swaption import Swaption
+from tiltmc.proposals.aisde import AISDE
 from tiltmc.proposals.cross_entropy import CrossEntropy
+from tiltmc.proposals.exponential import Exponential
+from tiltmc.proposals.ghs import GHS
+from tiltmc.proposals.lsis import LSIS
+from tiltmc.proposals.npis import NPIS
+from tiltmc.proposals.robbins_monro import RobbinsMonro
+from tiltmc.proposals.shift import Shift
+from tiltmc.proposals.su_fu import SuFu
 from tiltmc.result import Result
 
 __all__ = [
+    "AISDE",
     "CIR",
+    "GHS",
     "LMM",
+    "LSIS",
+    "NPIS",
     "Accuracy",
     "Asian",
     "Autocallable",
@@ -39,11 +51,15 @@ __all__ = [
     "Digital",
     "Dividend",
     "European",
+    "Exponential",
     "Heston",
     "InvalidInput",
     "Lookback",
     "Method",
     "Result",
+    "RobbinsMonro",
+    "Shift",
+    "SuFu",
     "Swaption",
     "price",
 ]

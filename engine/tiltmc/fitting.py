@@ -56,9 +56,10 @@ def fit_line(problem: Problem, pilot: Pilot) -> Vector | None:
 def fit_method(problem: Problem, method: Method, pilot: Pilot, previous: Plan | None = None) -> Plan:
     """Each part is fitted on top of those before it. `previous` is a nearby problem's plan for the same method."""
     plan = bare_plan(problem, method)
+    previous = previous if previous and previous.dimension == plan.dimension else None  # The grid may be finer now.
     if method.smoothing:
         plan = dataclasses.replace(plan, line=previous.line if previous else fit_line(problem, pilot))
-    if not method.is_fitted:
+    if not (method.is_fitted or method.proposal):
         return plan
     integrand = plan.integrand(problem)
     bridge = bridge_target(pilot, integrand)

@@ -7,7 +7,11 @@ from typing import Any
 from tiltmc import checks
 from tiltmc.codec import storable
 from tiltmc.errors import InvalidInput
+from tiltmc.proposals.aisde import AISDE
 from tiltmc.proposals.base import Proposal
+from tiltmc.proposals.ghs import GHS
+from tiltmc.proposals.lsis import LSIS
+from tiltmc.proposals.npis import NPIS
 
 MOST_REPLICATES = 256
 _SWITCHES = ("stratify", "antithetic", "control_variate", "smoothing")
@@ -66,6 +70,12 @@ class Method:
 PRESETS = {
     "crude": Method(),
     "qmc": Method(sampler="sobol", construction="pca"),
+    "lsis": Method(proposal=LSIS()),
+    "qlsis": Method(sampler="sobol", construction="pca", proposal=LSIS()),
+    "npis": Method(construction="pca", proposal=NPIS()),
+    "qnpis": Method(sampler="sobol", construction="pca", proposal=NPIS()),
+    "ghs": Method(proposal=GHS()),
+    "aisde": Method(construction="pca", proposal=AISDE()),
 }
 
 

@@ -1,0 +1,136 @@
+"""Neddermeyer (2009), "Nonparametric Partial Importance Sampling for Financial Derivative Pricing"."""
+
+import functools
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from tiltmc import checks
+from tiltmc.arrays import Block, Vector
+from tiltmc.codec import storable
+from tiltmc.effective_dimension import effective_dimension
+from tiltmc.pilot import Sample, Target
+from tiltmc.proposals.base import Density
+from tiltmc.proposals.exploring import draw, masses_of, within
+from tiltmc.proposals.piloted import Piloted
+from tiltmc.proposals.polygon import Polygon
+from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.subspaces import extended, gradient_basis
+from tiltmc.proposals.trials import TRIALS, Trial
+
+_MOST_COMPONENTS = 3
+_MOST_NODES = (1024, 128, 32)  # Along each axis, by the number of axes.
+_MISSED = 1e-4  # The chance that any of the pilot's normals would have left the trial's box. Section 8.2.
+_NEIGHBOUR_SHARE = float(os.environ.get("NB", 0.02))
+_WIDE_SHARE = float(os.environ.get("WS", 1e-4))
+_SOBOL_BIN_SCALE = float(os.environ.get("SB", 1))
+
+
+@storable
+@dataclass(frozen=True, kw_only=True)
+class NPIS(Piloted):
+    """A frequency polygon on the leading one to three coordinates, and a drift on the others.
+
+    Those are the construction's own coordinates, or principal components where it is incremental.
+    """
+
+    components: int | None = None
+    trial: str = "uniform"
+    bin_scale: float | None = None
+
+    type = "npis"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_count("components", 1, _MOST_COMPONENTS)
+        self._check_choice("trial", TRIALS)
+        if self.bin_scale is not None:
+            checks.normalise(self, bin_scale=checks.number("method.proposal.bin_scale", self.bin_scale, 0.05, 20.0))
+
+    def fit_explored(self, target: Target, explored: Sample, count: int) -> tuple[Density, dict]:
+        most = min(_MOST_COMPONENTS, target.dimension)
+        leading = target.principal_basis(most) if target.construction.is_incremental else np.eye(target.dimension, most)
+        size = min(self.components or 0, most) or effective_dimension(
+            target, explored, lambda points, k: leading[:, :k] @ (leading[:, :k].T @ points), most
+        )
+        drift = _drift(target, explored, count) if size < target.dimension else np.zeros(size)
+        basis = extended(leading[:, :size], drift[:, None])
+        beyond, count = basis[:, size:].T @ drift, self.pilot_paths or count * 4 ** (size - 1)
+
+        seen = within(basis[:, :size], explored)
+        lows, highs = _box(seen, count)
+        trial = Trial(self.trial, np.r_[seen.points @ masses_of(seen), beyond], lows, highs)
+        sample = draw(target, basis, trial, count)
+        # The variance to be minimised is that of a run whose other coordinates have their drift.
+        tilts = np.exp(0.5 * beyond @ beyond - beyond @ sample.points[size:])
+        sample = Sample(sample.points[:size], sample.values * tilts, sample.weights / tilts)
+        if np.count_nonzero(masses_of(sample)) < min(np.count_nonzero(masses_of(seen)), 16):
+            sample = seen  # The payoff is too narrow for this trial to have found it.
+        scale = self.bin_scale or (_SOBOL_BIN_SCALE if target.sobol else 1.0)
+        width = scale * _bin_width(sample, float(np.mean(highs - lows)) / 2)
+        polygon = _polygon(sample, lows, highs, width, beyond)
+        return Projected.onto(basis, polygon), {"pilot_paths": count, "components": size, "bin_scale": scale}
+
+
+def _drift(target: Target, explored: Sample, count: int) -> Vector:
+    """The optimal density's mean, less the coordinates that cannot be told from noise. End of section 7."""
+    basis, masses = gradient_basis(target, explored, count), masses_of(explored)
+    mean = basis.T @ (explored.points @ masses)
+    return basis @ (mean * (np.square(mean) > 6 * masses @ masses))
+
+
+def _box(seen: Sample, count: int) -> tuple[Vector, Vector]:
+    """That of section 8.2, stretched to any mass near or beyond its edges."""
+    radius, masses = -ndtri(_MISSED / (2 * count)), masses_of(seen)
+    mattering = seen.points[:, masses > 0.01 * masses.max()]
+    return np.minimum(mattering.min(axis=1) - 2, -radius), np.maximum(mattering.max(axis=1) + 2, radius)
+
+
+def _bin_width(sample: Sample, radius: float) -> float:
+    """The Gaussian reference rule of section 8.3. The other coordinates have their drift, so its factor for them is 1."""
+    masses, size = masses_of(sample), len(sample.points)
+    variances = np.square(sample.points - (sample.points @ masses)[:, None]) @ masses
+    roughness = 98 / 2880 * np.sum(np.maximum(variances, 1e-4) ** -2.0)
+    return float((size * (radius * 2 / 3) ** size / (4 * roughness * len(masses))) ** (1 / (4 + size)))
+
+
+def _polygon(sample: Sample, lows: Vector, highs: Vector, width: float, beyond: Vector) -> Polygon:
+    """Each bin's height is the original density times the payoff's root mean square there.
+
+    That minimises the variance. The paper's mean payoff gives too few paths to a bin that pays seldom but much.
+    """
+    size = len(lows)
+    shape = np.clip(np.ceil((highs - lows) / width).astype(int) + 1, 3, _MOST_NODES[size - 1])
+    widths = (highs - lows) / (shape - 1)
+    nearest = np.rint((sample.points - lows[:, None]) / widths[:, None]).astype(int)
+    bins = np.ravel_multi_index(tuple(nearest), tuple(shape), mode="clip")
+    payoffs = np.where(sample.weights > 0, sample.values, 0.0) / np.abs(sample.values[masses_of(sample) > 0]).max()
+    chances = np.bincount(bins, sample.weights, shape.prod()).reshape(shape)
+    squares = np.bincount(bins, sample.weights * np.square(payoffs), shape.prod()).reshape(shape)
+    axes = [low + step * np.arange(nodes) for low, step, nodes in zip(lows, widths, shape, strict=True)]
+    original = functools.reduce(np.multiply.outer, [np.exp(-0.5 * axis**2) for axis in axes])
+
+    # A bin that was empty by chance borrows from its neighbours, and one that no path reached from the nearest.
+    reached, means = chances > 0, squares / np.maximum(chances, 1e-300)
+    for _ in range(shape.max()):
+        if reached.all():
+            break
+        neighbours = _blurred(reached.astype(float))
+        means, reached = np.where(reached, means, _blurred(means) / np.maximum(neighbours, 1e-300)), neighbours > 0
+    heights = np.sqrt(means + _NEIGHBOUR_SHARE**2 * _blurred(means)) * original
+    heights = heights / heights.sum()
+    centre = sample.points @ masses_of(sample)
+    wide = functools.reduce(
+        np.multiply.outer, [np.exp(-(((x - c) / 2.5) ** 2)) for x, c in zip(axes, centre, strict=True)]
+    )
+    return Polygon(heights + _WIDE_SHARE * wide / wide.sum() + 1e-30, lows, widths, beyond)
+
+
+def _blurred(grid: Block) -> Block:
+    """The mean over each node's neighbourhood."""
+    for axis in range(grid.ndim):
+        nodes = np.arange(grid.shape[axis])
+        grid = (grid + grid.take(nodes - 1, axis, mode="clip") + grid.take(nodes + 1, axis, mode="clip")) / 3
+    return grid

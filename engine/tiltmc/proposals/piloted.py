@@ -1,0 +1,48 @@
+"""What the fitted proposals share: the size of the pilot, and the search for paying paths that comes before a fit."""
+
+import dataclasses
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from tiltmc import checks
+from tiltmc.pilot import Sample, Target
+from tiltmc.proposals.base import Density, Fitted, Proposal
+from tiltmc.proposals.exploring import explore
+
+MOST_PILOT_PATHS = 2**20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piloted(Proposal):
+    """`pilot_paths` sizes the sample that is fitted. The search before it adds a few hundred paths, or a few thousand."""
+
+    pilot_paths: int | None = None
+
+    usual_pilot_paths: ClassVar[int] = 2048
+
+    def __post_init__(self) -> None:
+        self._check_count("pilot_paths", 16, MOST_PILOT_PATHS)
+
+    def _check_count(self, name: str, low: int, high: int) -> None:
+        if (value := getattr(self, name)) is not None:
+            checks.normalise(self, **{name: checks.integer(f"method.proposal.{name}", value, low, high)})
+
+    def _check_choice(self, name: str, choices: tuple[str, ...]) -> None:
+        value = getattr(self, name)
+        chosen = choices[0] if value is None else checks.choice(f"method.proposal.{name}", value, choices)
+        checks.normalise(self, **{name: chosen})
+
+    def fit(self, target: Target, previous: Density | None) -> Fitted:
+        count = self.pilot_paths or self.usual_pilot_paths // (2 if previous else 1)
+        with np.errstate(all="ignore"):
+            if (explored := explore(target, count, previous)) is None:
+                return Fitted(None, dataclasses.replace(self, pilot_paths=count))
+            density, resolved = self.fit_explored(target, explored, count)
+        return Fitted(density, dataclasses.replace(self, **{"pilot_paths": count, **resolved}))
+
+    @abstractmethod
+    def fit_explored(self, target: Target, explored: Sample, count: int) -> tuple[Density, dict]:
+        """The density, from a pilot of `count` paths, and the options that were resolved on the way."""
