@@ -92,7 +92,7 @@ def _finite(sample: Sample) -> Sample:
 
 
 def clusters(points: Block, masses: Vector, count: int) -> Block:
-    """`[cluster, point]`: 1 where a point belongs. Weighted k-means from far-apart seeds; empty clusters are dropped."""
+    """`[cluster, point]`: 1 where a point belongs. Weighted k-means from far-apart seeds; empty clusters go."""
     centres, sizes = np.zeros((count, len(points))), np.square(points).sum(axis=0)
     seed, gaps = points @ masses / masses.sum(), np.full(len(masses), np.inf)
     for cluster in range(count):

@@ -1,7 +1,6 @@
 """Neddermeyer (2009), "Nonparametric Partial Importance Sampling for Financial Derivative Pricing"."""
 
 import functools
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,9 +22,9 @@ from tiltmc.proposals.trials import TRIALS, Trial
 _MOST_COMPONENTS = 3
 _MOST_NODES = (1024, 128, 32)  # Along each axis, by the number of axes.
 _MISSED = 1e-4  # The chance that any of the pilot's normals would have left the trial's box. Section 8.2.
-_NEIGHBOUR_SHARE = float(os.environ.get("NB", 0.02))
-_WIDE_SHARE = float(os.environ.get("WS", 1e-4))
-_SOBOL_BIN_SCALE = float(os.environ.get("SB", 1))
+_NEIGHBOUR_SHARE = 0.02
+_WIDE_SHARE = 1e-4
+_SOBOL_BIN_SCALE = 1.0
 
 
 @storable
@@ -89,7 +88,7 @@ def _box(seen: Sample, count: int) -> tuple[Vector, Vector]:
 
 
 def _bin_width(sample: Sample, radius: float) -> float:
-    """The Gaussian reference rule of section 8.3. The other coordinates have their drift, so its factor for them is 1."""
+    """The Gaussian reference rule of section 8.3. Its factor for the other coordinates is 1, given their drift."""
     masses, size = masses_of(sample), len(sample.points)
     variances = np.square(sample.points - (sample.points @ masses)[:, None]) @ masses
     roughness = 98 / 2880 * np.sum(np.maximum(variances, 1e-4) ** -2.0)

@@ -17,7 +17,7 @@ MOST_PILOT_PATHS = 2**20
 
 @dataclass(frozen=True, kw_only=True)
 class Piloted(Proposal):
-    """`pilot_paths` sizes the sample that is fitted. The search before it adds a few hundred paths, or a few thousand."""
+    """`pilot_paths` sizes the sample that is fitted. The search before it adds up to a few thousand paths."""
 
     pilot_paths: int | None = None
 

@@ -22,7 +22,7 @@ _TAIL = 2.0**-30  # The chance of an exponential tail beyond each end of the gri
 @storable
 @dataclass(frozen=True, eq=False)
 class Polygon(Density):
-    """Positive `heights` on an even grid, blended linearly. The coordinates after the grid's have the means `beyond`."""
+    """Positive `heights` on an even grid, blended linearly. Any later coordinates have the means `beyond`."""
 
     heights: Block  # An axis for each of one to three coordinates.
     lows: Vector
@@ -81,12 +81,14 @@ def _invert(
     corners, width = blend.shape
     nodes, heights_at, areas_at = heights.shape[1], heights.ravel(), areas.ravel()
     starts, cells = rows * np.uint32(nodes), np.zeros(width, np.uint32)
-    total, wanted, found = np.zeros(width), np.empty(width), np.empty(width)
+    total, tails, wanted, found = np.zeros(width), np.empty(width), np.empty(width), np.empty(width)
     for corner in range(corners):
         for p in range(width):
             total[p] += blend[corner, p] * areas_at[np.uint32(starts[corner, p] + nodes - 1)]
     for p in range(width):
-        wanted[p] = total[p] * simd.clip((simd.normal_cdf(points[p]) - _TAIL) / (1 - 2 * _TAIL), 0.0, 1.0)
+        tails[p] = simd.normal_cdf(-abs(points[p]))
+        inside = max(tails[p] - _TAIL, 0.0) / (1 - 2 * _TAIL)
+        wanted[p] = total[p] * (1 - inside if points[p] > 0 else inside)
     # Every path halves its interval in step with the others, with no branch to mispredict.
     span = nodes - 1
     while span > 1:
@@ -112,9 +114,9 @@ def _invert(
         densities[p] = (left[p] + rise * fractions[p]) * (1 - 2 * _TAIL) / (total[p] * spacing)
         found[p] = low + spacing * (cells[p] + fractions[p])
     for p in range(width):
-        if abs(points[p]) > 6.0 and (tail := simd.normal_cdf(-abs(points[p]))) < _TAIL:
-            found[p] += math.copysign(math.log(_TAIL / tail), points[p])
-            densities[p] = tail
+        if tails[p] < _TAIL:
+            found[p] += math.copysign(math.log(_TAIL / tails[p]), points[p])
+            densities[p] = tails[p]
     for p in range(width):
         points[p] = found[p]
         weights[p] *= simd.exp(-0.5 * found[p] * found[p]) / (simd.ROOT_TWO_PI * densities[p])

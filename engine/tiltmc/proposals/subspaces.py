@@ -13,7 +13,7 @@ _WEAKEST_GRADIENT = 0.1  # Of the strongest. Fitting a weaker direction adds mor
 
 
 def knot_basis(target: Target, knots: int) -> Block:
-    """Drifts that are piecewise linear in time, for each factor. One knot is a uniform drift. Capriotti (2008), V.2.1."""
+    """Drifts that are piecewise linear in time, for each factor. One knot is a uniform drift."""
     columns, row = [], 0
     for driver in (driver for driver in target.noise.drivers if driver.dimension):
         steps, factors = np.array(driver.steps), len(driver.strengths)
