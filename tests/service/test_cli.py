@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 
 from tests.servers import TILTMC, environment, free_port
-from tests.service.trades import ASIAN, EUROPEAN, assert_right, changed, closed_form, lasting
+from tests.service.trades import ASIAN, EUROPEAN, changed, closed_form, lasting
 from tiltmc_service import __version__
 from tiltmc_service.cli.console import to_precision
 
@@ -38,14 +38,6 @@ def test_the_readable_form_shows_the_price_and_greeks(server):
     assert float(rows["price"][0]) == pytest.approx(closed_form(EUROPEAN), rel=3e-3)
     bumped = [closed_form(changed(EUROPEAN, {"spot": spot})) for spot in (100.5, 99.5)]
     assert float(rows["delta"][0]) == pytest.approx(bumped[0] - bumped[1], rel=0.01)
-
-
-def test_an_unwritable_compile_cache_only_slows_the_start(tmp_path):
-    (tmp_path / "a file").touch()
-    request = EUROPEAN | {"method": "crude", "accuracy": {"paths": 100_000, "max_ms": 200_000}}
-    ended = tiltmc("price", "-", "--json", request=request, env=environment(cache_dir=tmp_path / "a file" / "cache"))
-    assert_right(json.loads(ended.stdout), request)
-    assert "TILTMC_CACHE_DIR" in ended.stderr
 
 
 def test_exit_codes(server):

@@ -120,3 +120,10 @@ def test_a_compiling_server_is_alive_and_not_ready_and_its_worker_dies_with_it(t
         wait_until(lambda: any(tmp_path.rglob("*.nbi")), 120, "the first kernel")
         server.process.kill()
         wait_until(lambda: is_gone(worker), 10, "the worker to exit")
+
+
+def test_an_unwritable_compile_cache_only_slows_the_start(server, tmp_path):
+    (tmp_path / "a file").touch()  # No folder can be made under it, even by root.
+    with Server(cache_dir=tmp_path / "a file" / "cache") as uncached:
+        assert uncached.price(ASIAN)["price"] == server.price(ASIAN, cache=False)["price"]
+        assert "TILTMC_CACHE_DIR" in uncached.log_text()
