@@ -21,8 +21,7 @@ def read_json(raw: bytes, settings: Settings) -> Any:
     except UnicodeDecodeError as error:
         raise _malformed(f"byte {error.start + 1} is not valid {error.encoding}; save the JSON as UTF-8") from None
     except json.JSONDecodeError as error:
-        cause = error.msg.removesuffix(" at").removesuffix(" starting")
-        raise _malformed(f"not valid JSON at line {error.lineno}, column {error.colno}: {cause}") from None
+        raise _malformed(f"not valid JSON at line {error.lineno}, column {error.colno}: {_cause(error)}") from None
     except ValueError:
         raise _malformed("a number has thousands of digits; send at most 17 significant ones") from None
     except RecursionError:
@@ -34,6 +33,19 @@ def read_json(raw: bytes, settings: Settings) -> Any:
 
 def write_json(document: Any) -> bytes:
     return _ENCODER.encode(document).encode()
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    """The parser says what it expected. Where the slip is a usual one, say what it was."""
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos : error.pos + 30]
+    if rest.startswith(("//", "/*", "#")):
+        return "JSON has no comments; remove this one"
+    if rest.startswith(("'", "\u201c", "\u201d")):
+        return 'JSON text goes in straight double quotes, "like this"'
+    if (before.endswith(",") and rest.startswith(("}", "]"))) or "trailing comma" in error.msg:
+        return "remove the comma before the closing bracket"
+    expected = error.msg.removesuffix(" at").removesuffix(" starting").lower()
+    return f"{expected}, at {quoted(rest, 20)}" if rest else f"{expected}, but the text ends here"
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

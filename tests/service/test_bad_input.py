@@ -20,6 +20,9 @@ JSON = {"Content-Type": "application/json"}
     [
         ("", 400, "", "empty"),
         (TEXT[:50], 400, "", "line 1, column"),
+        (TEXT[:-1] + ",\n}", 400, "", "remove the comma"),
+        ("// my trade\n" + TEXT, 400, "", "no comments"),
+        (str(ASIAN), 400, "", "double quotes"),
         (TEXT.replace("100", "NaN"), 422, "model.spot", "finite"),
         (TEXT.replace("100", "1e999"), 422, "model.spot", "finite"),
         (TEXT.replace("100", "1" * 5000), 400, "", "digits"),
