@@ -52,7 +52,7 @@ class Estimator:
         self.integrand = integrand = integrand or plan.integrand(problem)
         self._construction = Construction(method.construction, noise, plan.directions)
         self._selectors = plan.density.selectors if plan.density else 0
-        self._offset = plan.density.offset if plan.density and not plan.control else 0.0
+        self._centred = plan.density is not None and plan.density.centred and plan.control is None
         self._rows = noise.dimension + self._selectors + (plan.strata is not None)
         self._controlled, self._control_mean = plan.control.attach(problem, integrand) if plan.control else (None, 0.0)
         biased = problem.simulation.has_step_bias and not price_only
@@ -97,7 +97,8 @@ class Estimator:
         if not np.isfinite(sums).all():
             message = "the payoff overflows on some paths: lower the volatility, the rate or the expiry"
             raise InvalidInput("product", message)
-        return Tally(sums, counts, float(magnitude), float(squares))
+        sums, masses = (sums[:-1], sums[-1]) if self._centred else (sums, counts)
+        return Tally(sums, counts, masses, float(magnitude), float(squares))
 
     def raw_variance(self, seed: int, count: int, price: float) -> float:
         """Roughly, the variance of a smoothed problem's raw payoff."""
@@ -150,12 +151,12 @@ class Estimator:
             rows.append(self._differences(increments, payoffs))
         if self._has_statistics:
             rows.append(self._problem.product.statistics(self._problem.simulation.paths(increments)))
+        if self._centred:
+            rows.append(np.ones((1, len(payoffs))))
         figures = rows[0] if len(rows) == 1 else np.concatenate(rows)
         weighted = payoffs
         if weights is not None:
             figures, weighted = figures * weights, payoffs * weights
-            if self._offset:
-                figures[PRICE] += self._offset * (1 - weights)
         if control is not None:
             figures[PRICE] += self._control_mean
         return figures, np.array((np.abs(weighted[:count]).sum(), weighted[:count] @ payoffs[:count]))

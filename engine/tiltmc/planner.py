@@ -29,7 +29,9 @@ from tiltmc.trials import Contest, Trial
 
 _SOBOL = Method(sampler="sobol", construction="bridge")
 _DRIFT = CrossEntropy()
-_TILTS = (_DRIFT, CrossEntropy(centred=True, width=1.3), CrossEntropy(width=1.2), CrossEntropy(centred=True))
+_WIDE_DRIFT = CrossEntropy(width=1.2)
+_WIDEN = CrossEntropy(centred=True, width=1.35)
+_TILTS = (_DRIFT, _WIDEN, _WIDE_DRIFT, CrossEntropy(centred=True))
 _SAMPLE_PATHS = 1024
 _RARE = 25.0  # A payoff's second moment over its squared mean size, above which its modes are sought.
 _SMOOTHING_EDGE = 1.3  # Smoothed payoffs give steadier Greeks.
@@ -41,20 +43,22 @@ def choose_plan(problem: Problem, effort: Effort, pilot: Pilot, previous: Plan |
     smoothed = smooth_along_line(problem)
     first = _with_method(plain, smoothing=True, control_variate=True) if smoothed else plain
     integrand: Integrand = smoothed.hedged() if smoothed else problem
+    # Widening costs next to nothing, and makes the replicates both closer together and nearer to normal.
+    usual = first if smoothed and plain.dimension == 1 else _with_proposal(first, _WIDEN.unfitted(plain.dimension))
     if previous and previous.dimension == plain.dimension:
         previous = replace(previous, rule=plain.rule)
         contest = Contest(problem, effort, pilot, previous, previous.integrand(problem))
     else:
-        contest, previous = Contest(problem, effort, pilot, first, integrand), None
+        contest = Contest(problem, effort, pilot, usual, integrand)
 
     with contextlib.suppress(OutOfTime):
         search = _Search(problem, pilot, contest)
         if not contest.best.plan.method.smoothing or contest.best.integrand.jumps:
             search.scout(first, integrand)
-        if not contest.affords(0, 2):
+        if not contest.affords(0, 3):
             return contest.best.plan, contest.best.integrand
         contest.lengthen()
-        search.improve(contest.run(first, integrand) if previous else contest.best)
+        search.improve(contest.run(first, integrand))
         if smoothed and contest.affords(_SAMPLE_PATHS, 6):
             if contest.best.plan.method.control_variate:
                 contest.enter(contest.run(_with_method(contest.best.plan, control_variate=False), smoothed))
@@ -96,19 +100,21 @@ class _Search:
         """Build on an unweighted bridge: first the construction, then a proposal, then a control variate."""
         contest, integrand, plan = self._contest, start.integrand, start.plan
         bridge = bridge_target(self._pilot, integrand)
-        rare = start.is_blind or not start.second_moment < _RARE * start.reading.magnitude**2
+        rare = contest.best.is_blind or not start.second_moment < _RARE * start.reading.magnitude**2
         guide = survey(bridge) if rare and contest.affords(4 * _SAMPLE_PATHS) else None
         if start.reading.saw_nothing and guide is None:
             return
         best = start
+        if guide:  # The error of paths that seldom pay is itself too poorly known to compare.
+            best = start._replace(is_blind=True)
+            if contest.best.integrand is integrand:
+                contest.best = contest.best._replace(is_blind=True)
 
         def attempt(candidate: Plan) -> None:
             nonlocal best
             if contest.affords(0):
                 trial = contest.run(candidate, integrand)
-                # Where the payoff is rare, the error of unweighted paths is itself too poorly known to compare.
-                best = trial if guide and best.plan.density is None else contest.better(best, trial)
-                contest.best = best if guide and contest.best is start else contest.best
+                best = contest.better(best, trial)
                 contest.enter(best, handicap)
 
         for rotated in self._constructions(plan, bridge, guide):
@@ -119,7 +125,7 @@ class _Search:
         unweighted = replace(_with_method(best.plan, proposal=None), density=None)
         drift = None
         if contest.affords(_SAMPLE_PATHS, 2):
-            tilts = self._tilts(unweighted, bridge, guide, (_DRIFT, _TILTS[2]) if guide else _TILTS)
+            tilts = self._tilts(unweighted, bridge, guide, (_DRIFT, _WIDE_DRIFT) if guide else _TILTS)
             drift = _with_proposal(unweighted, tilts[0])
             for fitted in tilts[bool(guide) :]:
                 if fitted.density:

@@ -193,7 +193,7 @@ class Run:
                 if self.seconds_left() <= 0 or self.work_ms() > patience_ms:
                     break
             if self._raw_variance is None and self._job.outline.is_smoothed and isinstance(results[0], Tally):
-                price = float(results[0].sums[0].sum()) / results[0].count
+                price = float(results[0].sums[0].sum() / results[0].masses.sum())
                 self._raw_variance = self._job.estimator.raw_variance(self._request.seed, _RAW_SAMPLE, price)
             self.absorb(results)
 

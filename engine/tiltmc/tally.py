@@ -16,6 +16,7 @@ class Tally(NamedTuple):
 
     sums: Block  # [figure, replicate]
     counts: Vector
+    masses: Vector  # What the sums are averaged over: the weights under a centred density, and else the counts.
     magnitude: float  # The sum of |weighted payoff|.
     squares: float  # The sum of weight x raw payoff^2.
 
@@ -56,9 +57,10 @@ def _student(freedom: int, level: float) -> float:
 def estimates(tally: Tally) -> Estimates:
     counts = tally.counts if tally.counts.all() else tally.counts[tally.counts > 0]
     sums, total = tally.sums[:, : len(counts)], counts.sum()
-    means = sums.sum(axis=1) / total
+    masses = tally.masses[: len(counts)]
+    means = sums.sum(axis=1) / masses.sum()
     scale = np.sqrt(counts / (total * (len(counts) - 1))) if len(counts) > 1 else math.nan
-    deviations = (sums / counts - means[:, None]) * scale
+    deviations = (sums - means[:, None] * masses) * (scale * total / (counts * masses.sum()))
     return Estimates(means, np.hypot.reduce(deviations, axis=1), deviations)
 
 

@@ -86,7 +86,8 @@ class Contest:
     def better(self, trial: Trial, other: Trial, handicap: float = 1.0) -> Trial:
         """`other` must win clearly. Where the two prices disagree, the one that saw less has missed something."""
         first, second = trial.reading, other.reading
-        if abs(first.price - second.price) > 2.5 * math.hypot(first.sampling, second.sampling):
+        seeing = not (trial.is_blind or other.is_blind)
+        if seeing and abs(first.price - second.price) > 2.5 * math.hypot(first.sampling, second.sampling):
             return trial if first.magnitude >= second.magnitude else other
         return other if self._score(other) * handicap < _CLEARLY_BETTER * self._score(trial) else trial
 

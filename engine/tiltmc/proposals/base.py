@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Density(ABC):
     """A `storable` dataclass of plain data. It has full support, so that any plan is unbiased."""
 
-    offset: float = 0.0  # Taken off the payoff before it is weighted, and added back after.
+    centred: bool = False  # The weights are scaled to average 1, so that only the payoff less its mean is weighted.
 
     @property
     def selectors(self) -> int:

@@ -52,6 +52,12 @@ class CrossEntropy(Proposal):
         rows = target.dimension if target.construction.is_incremental else _COORDINATES
         return self.shape(target.sample(self.pilot_paths, guide), guide, rows)
 
+    def unfitted(self, dimension: int) -> Fitted:
+        """Only the widening, on twice as many coordinates, for where nothing is known of which ones matter."""
+        rows = min(dimension, 2 * _WIDENED)
+        density = GaussianMixture(np.zeros((1, rows)), np.full((1, rows), self.width), np.ones(1), self.centred)
+        return Fitted(density, dataclasses.replace(self, modes=1))
+
     def shape(self, sample: Sample, guide: GaussianMixture | None, rows: int = _COORDINATES) -> Fitted:
         """Fit the leading `rows` to a sample, with a mode for each of those of the `guide` that it was drawn from."""
         points = sample.points[:rows]
@@ -79,5 +85,5 @@ class CrossEntropy(Proposal):
         )
         weights = np.maximum(np.array(shares) / sum(shares), _DEFENSIVE_SHARE)
         parts = (np.ascontiguousarray(np.array(part)[:, :used]) for part in (means, scales))
-        density = GaussianMixture(*parts, shares=weights / weights.sum(), offset=offset)  # type: ignore[misc]
+        density = GaussianMixture(*parts, shares=weights / weights.sum(), centred=self.centred)  # type: ignore[misc]
         return Fitted(density, dataclasses.replace(self, modes=len(shares)))

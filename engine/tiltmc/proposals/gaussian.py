@@ -21,7 +21,7 @@ class GaussianMixture(Density):
     means: Block
     scales: Block
     shares: Vector
-    offset: float = 0.0
+    centred: bool = False
 
     @staticmethod
     def shifted(drift: Vector, scale: float | Vector = 1.0) -> "GaussianMixture":
