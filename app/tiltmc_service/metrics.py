@@ -10,6 +10,7 @@ REQUEST_SECONDS = Histogram(
 REQUESTS_IN_FLIGHT = Gauge("tiltmc_requests_in_flight", "Requests admitted for computing and not yet answered.")
 QUEUE_DEPTH = Gauge("tiltmc_queue_depth", "Tasks waiting for a compute worker.", ["lane"])
 WORKERS = Gauge("tiltmc_workers", "Compute workers that are ready.")
+CLUSTER_THREADS = Gauge("tiltmc_cluster_threads", "Threads of the Dask workers that are ready and on this build.")
 WORKER_RESTARTS = Counter("tiltmc_worker_restarts", "Compute workers that died and were replaced.")
 CACHE_OUTCOMES = Counter("tiltmc_cache_outcomes", "Prices, by what the plan cache gave them.", ["outcome"])
 CACHE_FAULTS = Counter("tiltmc_cache_faults", "Redis calls that failed, and entries that were corrupt.", ["kind"])

@@ -1,10 +1,22 @@
 """Settings, read from TILTMC_* environment variables."""
 
 import os
+import re
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    FilePath,
+    PositiveInt,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from tiltmc_service.problems import FieldError, invalid_fields, nearest_name
@@ -38,6 +50,41 @@ class Settings(BaseSettings):
     max_pilot_paths: PositiveInt = 2**20
     max_ms: PositiveInt = 300_000
     max_queue: PositiveInt | None = None  # By default it grows with the workers.
+    max_book_bytes: PositiveInt = 64 * MIB
+    max_trades: PositiveInt = 100_000
+    max_jobs: PositiveInt = 100
+
+    job_ttl_seconds: PositiveInt = 86_400
+    job_lease_seconds: PositiveInt = 10
+    job_memory_bytes: PositiveInt = 1024 * MIB
+
+    dask_scheduler: str | None = None
+    dask_tls_ca_file: FilePath | None = None
+    dask_tls_cert: FilePath | None = None
+    dask_tls_key: FilePath | None = None
+
+    @field_validator("dask_scheduler")
+    @classmethod
+    def _check_scheduler(cls, address: str | None) -> str | None:
+        if address and not re.fullmatch(r"((tcp|tls|wss?)://)?[^\s/@]+:\d{1,5}", address):
+            raise ValueError("must look like tcp://host:8786 or tls://host:8786")
+        if address and find_spec("distributed") is None:
+            raise ValueError("needs Dask: install tiltmc with its extra, as tiltmc[cluster]")
+        return address
+
+    @field_validator("dask_tls_ca_file", "dask_tls_cert", "dask_tls_key")
+    @classmethod
+    def _check_tls(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        address = info.data.get("dask_scheduler", "tls://") or ""
+        if path and not address.startswith(("tls://", "wss://")):
+            raise ValueError(f"is used only with a {variable('dask_scheduler')} that starts with tls://")
+        if info.field_name != "dask_tls_ca_file" and "dask_tls_ca_file" in info.data:
+            has_authority = info.data["dask_tls_ca_file"] is not None
+            if path and not has_authority:
+                raise ValueError(f"needs {variable('dask_tls_ca_file')} as well")
+            if has_authority and not path and info.field_name == "dask_tls_cert":
+                raise ValueError(f"is required with {variable('dask_tls_ca_file')}")
+        return path
 
     @field_validator("redis_url")
     @classmethod

@@ -23,7 +23,8 @@ PROBE_SECONDS = 0.5
 
 # Sets a value, then evicts the oldest until the total fits, so that plans stay bounded in a Redis with no
 # maxmemory and leave room for jobs in one that has it. KEYS: the value, a list of "size name" in order of
-# writing, and the sum of those sizes. ARGV: the value, its time to live, the budget.
+# writing, and the sum of those sizes. ARGV: the value, its time to live, the budget, which is held to an eighth of
+# Redis's own limit: so anchors and copies together take at most a quarter.
 _PUT = """
 local size = #ARGV[1] + 400
 local total = redis.pcall('INCRBY', KEYS[3], size)
@@ -35,7 +36,10 @@ if type(total) ~= 'number' or type(length) ~= 'number' or length == 1 or total <
   total = size
 end
 redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2])
-while total > tonumber(ARGV[3]) do
+local memory = redis.pcall('INFO', 'memory')
+local most = type(memory) == 'string' and tonumber(string.match(memory, '\\nmaxmemory:(%d+)')) or 0
+local budget = most > 0 and math.min(ARGV[3], most / 8) or tonumber(ARGV[3])
+while total > budget do
   local entry = redis.call('LPOP', KEYS[2])
   if not entry then break end
   local freed, name = string.match(entry, '^(%d+) (tiltmc:cache:.*)$')

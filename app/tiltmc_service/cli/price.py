@@ -5,20 +5,31 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from tiltmc_service.cli.book import add_book_options, book_kind, run_book
 from tiltmc_service.cli.console import EXIT_CODES, Exit, printable, progress_bar, read_input, to_precision, with_error
 from tiltmc_service.cli.remote import add_url_option, post_json
+from tiltmc_service.problems import invalid
 
 
 def add_to(commands: Any) -> None:
-    parser = commands.add_parser("price", help="price a request", description="Price a request.", epilog=EXIT_CODES)
-    parser.add_argument("file", metavar="FILE", help="a JSON request, as for POST /price; - is standard input")
+    parser = commands.add_parser(
+        "price", help="price a request or a book", description="Price a request or a book.", epilog=EXIT_CODES
+    )
+    parser.add_argument("file", metavar="FILE", help="a JSON request or book, or a CSV book; - is standard input")
     add_url_option(parser)
     parser.add_argument("--json", action="store_true", help="print the whole answer as JSON")
+    add_book_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.json and arguments.csv:
+        raise invalid("--csv", "cannot be used with --json; choose one")
     body = read_input(arguments.file)
+    if kind := book_kind(arguments.file, body):
+        return run_book(arguments, body, kind == "csv")
+    if arguments.csv or arguments.set:
+        raise invalid("--csv" if arguments.csv else "--set", "applies only to a book, and this file is one request")
     with progress_bar("Pricing") as on_progress:
         answer = post_json(arguments.url, "/price", body) if arguments.url else _price_here(body, on_progress)
     print(json.dumps(answer, indent=2) if arguments.json else describe(answer))

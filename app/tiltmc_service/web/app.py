@@ -18,24 +18,25 @@ from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
 
 from tiltmc_service import __version__
+from tiltmc_service.books.chunk import warm_up
 from tiltmc_service.cache import open_cache
 from tiltmc_service.logs import fields
 from tiltmc_service.pricing import Pricer
 from tiltmc_service.problems import FieldError, Problem, invalid_fields
 from tiltmc_service.settings import Settings
-from tiltmc_service.web import operations, price
+from tiltmc_service.web import books, operations, price
 from tiltmc_service.web.access import RequireKey
 from tiltmc_service.web.exchange import problem_response
 from tiltmc_service.web.middleware import AnswerErrors, Observe, Shortcut
 from tiltmc_service.web.openapi import describe
 from tiltmc_service.web.state import Service
-from tiltmc_service.workers.calls import warm_up
 from tiltmc_service.workers.pool import WorkerPool
 
 log = logging.getLogger(__name__)
 
 ROUTERS = [
     price.router,
+    books.router,
     operations.router,
 ]
 
@@ -49,6 +50,7 @@ def create_app(settings: Settings, workers: int = 1) -> FastAPI:
             pricer = Pricer(open_cache(settings))
             stack.push_async_callback(pricer.close)
             app.state.service = Service(settings, pool, pricer)
+            stack.push_async_callback(app.state.service.close)
             stack.callback(asyncio.create_task(_announce(pool)).cancel)
             gc.freeze()  # Full collections over numba and pydantic would stall the loop for tens of milliseconds.
             yield
@@ -81,7 +83,7 @@ def _middleware(settings: Settings) -> list[Middleware]:
                 allow_origins=settings.cors_origins,
                 allow_methods=["GET", "POST", "DELETE"],
                 allow_headers=["Authorization", "Content-Type", "X-Request-ID"],
-                expose_headers=["Location", "Retry-After", "X-Request-ID"],
+                expose_headers=["Location", "Retry-After", "Tiltmc-Summary", "X-Request-ID"],
             )
         )
     layers.append(Middleware(AnswerErrors))

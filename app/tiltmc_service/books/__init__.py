@@ -1,0 +1,1 @@
+"""Books: many trades, read from JSON or CSV, priced in chunks and totalled."""

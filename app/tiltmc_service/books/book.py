@@ -1,0 +1,116 @@
+"""A book that has been read as a whole. Its trades stay as JSON text until a worker checks them."""
+
+import json
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from tiltmc import checks
+from tiltmc.method import resolve
+from tiltmc_service.books.query import read_query
+from tiltmc_service.books.sheets.reader import read_rows
+from tiltmc_service.documents import read_json
+from tiltmc_service.problems import FieldError, invalid, quoted, suggest
+from tiltmc_service.schemas import Calendar, PriceOptions, parse, refusing
+from tiltmc_service.schemas.base import to_engine
+from tiltmc_service.schemas.books import BookRequest
+from tiltmc_service.settings import Settings
+
+LONGEST_ID = 256
+_MOST_NAMES_LISTED = 20
+_compact = json.JSONEncoder(separators=(",", ":")).encode  # NaN passes, for the schemas to refuse by field.
+
+
+class Entry(NamedTuple):
+    id: str | int
+    model: str  # As JSON. Trades on one model share the string.
+    rest: str  # The trade's other fields, as JSON.
+    model_name: str | None = None
+    row: int | None = None  # Of a CSV book.
+    errors: Sequence[FieldError] = ()  # Found in reading.
+    warnings: Sequence[str] = ()
+
+
+class Book(NamedTuple):
+    options: str  # As JSON.
+    entries: list[Entry]
+
+    def pack(self) -> bytes:
+        """For a job's store: compressed lines of JSON, of which the first holds the options and the models."""
+        numbers = {model: number for number, model in enumerate(dict.fromkeys(entry.model for entry in self.entries))}
+        lines = [_compact({"options": self.options, "models": list(numbers)})]
+        lines += (_compact([entry.id, numbers[entry.model], *entry[2:]]) for entry in self.entries)
+        return zlib.compress("\n".join(lines).encode(), 1)
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Book":
+        lines = map(json.loads, zlib.decompress(packed).splitlines())
+        head = next(lines)
+        entries = [
+            Entry(name, head["models"][model], rest, model_name, row, tuple(FieldError(*e) for e in errors), (*notes,))
+            for name, model, rest, model_name, row, errors, notes in lines
+        ]
+        return cls(head["options"], entries)
+
+
+def read_book(
+    body: bytes, is_csv: bool, query: Iterable[tuple[str, str]], settings: Settings, charset: str | None = None
+) -> Book:
+    """Raises a Problem for what is wrong with the whole book, and for nothing that is wrong with one trade."""
+    options, dialect = read_query(query, is_csv, settings)
+    shared: dict[str, str] = {}
+    if is_csv:
+        _check_options(parse(PriceOptions, options, settings))
+        rows = read_rows(body, dialect._replace(encoding=dialect.encoding or charset), settings)
+        entries = [
+            _entry(number, row.trade, {}, shared, row.errors)._replace(row=row.row, warnings=tuple(row.warnings))
+            for number, row in enumerate(rows, 1)
+        ]
+    else:
+        document = read_json(body, settings)
+        if isinstance(document, dict):
+            if twice := sorted(options.keys() & document.keys()):
+                raise invalid(twice[0], "is given both in the body and in the query; keep one")
+            document |= options
+        asked = parse(BookRequest, document, settings)
+        _check_options(asked)
+        options = {name: value for name, value in document.items() if name not in ("models", "trades")}
+        models = {name: _compact(model) for name, model in asked.models.items()}
+        entries = [_entry(number, trade, models, shared, []) for number, trade in enumerate(asked.trades, 1)]
+    return Book(_compact(options), _noting_repeats(entries))
+
+
+def _check_options(options: PriceOptions) -> None:
+    """A default that could suit no trade is refused once, and not in every result."""
+    with refusing():
+        options.accuracy.build(Calendar(), "accuracy")
+        resolve(to_engine(options.method, Calendar(), "method"))
+        checks.integer("seed", options.seed, 0, 2**63 - 1)
+
+
+def _entry(number: int, trade: Any, models: dict[str, str], shared: dict[str, str], errors: list[FieldError]) -> Entry:
+    if not isinstance(trade, dict):
+        return Entry(number, "", "", errors=[FieldError("", "a trade must be an object with id, model and product")])
+    name, model = trade.get("id"), trade.get("model")
+    if name is not None and (type(name) not in (str, int) or len(str(name)) > LONGEST_ID):
+        message = f"must be text of at most {LONGEST_ID} characters, or a whole number"
+        name, errors = None, [*errors, FieldError("id", message)]
+    model_name = model if isinstance(model, str) else None
+    if model_name is None:
+        text = _compact(model) if "model" in trade else ""
+        text = shared.setdefault(text, text)
+    elif not (text := models.get(model_name, "")):
+        remedy = suggest(model_name, models) if 0 < len(models) <= _MOST_NAMES_LISTED else "add it there"
+        errors = [*errors, FieldError("model", f"{quoted(model)} is not among the book's models; {remedy[:300]}")]
+    rest = _compact({field: value for field, value in trade.items() if field not in ("id", "model")})
+    return Entry(number if name is None else name, text, rest, model_name, errors=tuple(errors))
+
+
+def _noting_repeats(entries: list[Entry]) -> list[Entry]:
+    seen = set()
+    for index, entry in enumerate(entries):
+        if entry.id in seen:
+            warning = "An earlier trade has the same id. Both are in the total."
+            entries[index] = entry._replace(warnings=(*entry.warnings, warning))
+        seen.add(entry.id)
+    return entries

@@ -1,0 +1,115 @@
+"""From a cell's text to the JSON value that its field takes."""
+
+import re
+from datetime import date, timedelta
+from typing import Any, NamedTuple
+
+from tiltmc_service.books.sheets import dates, numbers
+from tiltmc_service.books.sheets.columns import Target
+from tiltmc_service.documents import read_json
+from tiltmc_service.problems import Problem, quoted
+from tiltmc_service.settings import Settings, variable
+
+_FLAGS = dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai", "verdadero", "vero", "waar"), True)
+_FLAGS |= dict.fromkeys(("false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"), False)
+_SERIAL_DAYS = range(36_526, 73_051)  # 2000 to 2099, which no count of years or dates reaches.
+_SERIAL_ORIGIN = date(1899, 12, 30)
+_LIST_SEPARATOR = re.compile(r"[;|\n]")
+
+
+class Style(NamedTuple):
+    """How a file writes its values. What is `assumed` was neither given nor proved, so relying on it is warned of."""
+
+    decimal_mark: str | None
+    date_order: str | None
+    assumed: frozenset[str] = frozenset()
+
+
+class Cell(NamedTuple):
+    value: Any
+    warnings: tuple[str, ...] = ()
+
+
+def items(text: str) -> list[str]:
+    """The parts of a cell between the separators that no number or date contains."""
+    return [item.strip() for item in _LIST_SEPARATOR.split(text.strip("[]").strip().rstrip(";|"))]
+
+
+def read_cell(text: str, target: Target, several: bool, style: Style, settings: Settings) -> Cell:
+    """`several` says that the cell must be a list. A ValueError says what is wrong with it."""
+    if target.kinds == {str} and not target.takes_list:
+        return Cell(text)
+    if text.startswith(("{", "[")):
+        try:
+            return Cell(read_json(text.encode(errors="replace"), settings))
+        except Problem as problem:
+            if "{" in text or "[" in text[1:] or not target.takes_list:
+                raise ValueError(problem.detail) from None
+        several = True
+    if not target.takes_list:
+        return _single(text, target, style)
+
+    parts = items(text)
+    if len(parts) == 1 and (several or not _is_value(parts[0], target)):
+        parts = _split_loosely(parts[0], target, style)
+    if len(parts) > (most := max(settings.max_dates, settings.max_dimension)):
+        raise ValueError(f"at most {most:,} items allowed; the server's {variable('max_dates')} sets this limit")
+    cells = [_single(part, target, style) for part in parts]
+    [first, *_] = values = [cell.value for cell in cells]
+    # A schedule's lone value is a count or a word if it can be, and otherwise its one time.
+    lone_time = date in target.kinds and type(first) is not int and _is_value(parts[0], target)
+    if len(cells) == 1 and target.takes_single and not (several or lone_time):
+        return cells[0]
+    return Cell(values, tuple(warning for cell in cells for warning in cell.warnings)[:1])
+
+
+def _is_value(text: str, target: Target) -> bool:
+    return bool(numbers.readings(text) or (date in target.kinds and dates.readings(text)))
+
+
+def _split_loosely(text: str, target: Target, style: Style) -> list[str]:
+    """At commas or spaces, which may also stand within a value."""
+    if date in target.kinds and dates.readings(text):
+        return [text]
+    if ", " in text:
+        return [part.strip() for part in text.split(", ")]
+    parts = text.split()
+    if len(parts) == 1 and (style.decimal_mark == "point" or not numbers.readings(text)):
+        parts = text.split(",")
+    if len(parts) > 1 and any(re.match(r"0\d\d", part) for part in parts):
+        raise ValueError(f"{quoted(text)} is ambiguous: it may be a list or hold thousands; put | between the items")
+    return parts
+
+
+def _single(text: str, target: Target, style: Style) -> Cell:
+    kinds = target.kinds
+    if bool in kinds:
+        if text.lower() not in _FLAGS:
+            raise ValueError(f"{quoted(text)} must be true or false")
+        return Cell(_FLAGS[text.lower()])
+    if date in kinds and (day := dates.read_date(text, style.date_order)):
+        if "date_order" in style.assumed and dates.is_ambiguous(text):
+            return Cell(str(day), (f"{quoted(text)} was read as {day}, in the order of the file's other dates.",))
+        return Cell(str(day))
+    if kinds & {float, int, date} and (number := numbers.read_number(text, style.decimal_mark)) is not None:
+        return _number(text, number, target, style)
+    if str in kinds:
+        return Cell(text)
+    if date in kinds:
+        years = "a number of years or " if float in kinds else ""
+        raise ValueError(f"{quoted(text)} is not {years}a day of the calendar; write it like 2027-06-18")
+    if not kinds & {float, int}:
+        raise ValueError(f"{quoted(text)} is not JSON; write this field as in a request to /price")
+    raise ValueError(f"{quoted(text)} is not a number; write it like 1234.5, or leave the cell empty")
+
+
+def _number(text: str, number: float, target: Target, style: Style) -> Cell:
+    if date in target.kinds and number.is_integer() and int(number) in _SERIAL_DAYS:
+        day = _SERIAL_ORIGIN + timedelta(number)
+        return Cell(str(day), (f"{quoted(text)} was read as a spreadsheet's number for the day {day}.",))
+    value: float = number
+    if int in target.kinds and number.is_integer():
+        value = int(text) if text.isascii() and text.isdigit() else int(number)  # A seed has more digits than a float.
+    if "decimal_mark" in style.assumed and "," in text and len(numbers.readings(text)) > 1:
+        return Cell(value, (f"{quoted(text)} was read as {value:g}; set decimal_mark to comma if that is wrong.",))
+    return Cell(value)
