@@ -95,7 +95,7 @@ def test_a_ladder_agrees_with_single_calls(server):
     results = batch(server, book)["results"]
     assert all(result["converged"] for result in results)
     for trade, result in list(zip(book["trades"], results, strict=True))[::23]:
-        alone = server.price(trade, model=MODEL, seed=1, accuracy={"rel_tol": 1e-5})
+        alone = server.price(ASIAN, product=trade["product"], seed=1, accuracy={"rel_tol": 1e-5})
         assert abs(result["price"] - alone["price"]) < 6 * (result["std_error"] + alone["std_error"])
 
 
