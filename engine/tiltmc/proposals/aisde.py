@@ -21,6 +21,7 @@ from tiltmc.sampling.construction import principal_components
 _VARIANCE_KEPT = 0.97
 _SAME_MODE = 0.5  # Standard deviations.
 _PATIENCE = 4  # Searches in a row that do not raise the efficiency. The paper stops at the first.
+_DEFENCE = 0.03  # The share of a wide mode, which bounds the weights at any peak that was left out.
 _MOST_SEARCHES = 40
 _NORMAL_COST = 2.4  # Modelled nanoseconds.
 
@@ -65,8 +66,9 @@ class AISDE(Piloted):
             if fruitless >= _PATIENCE:
                 break
         if work(best) > 10 * work(regions := cover(sample)):  # The mass is not at peaks on these components.
-            best = regions
-        return Projected.onto(basis, best), {}
+            return Projected.onto(basis, regions), {}
+        means, scales = np.pad(best.means, ((0, 1), (0, 0))), np.vstack((best.scales, regions.scales[-1]))
+        return Projected.onto(basis, GaussianMixture(means, scales, np.r_[(1 - _DEFENCE) * best.shares, _DEFENCE])), {}
 
 
 def _weighted_by_height(peaks: Block, log_heights: Vector) -> GaussianMixture:

@@ -79,7 +79,8 @@ class LeastSquares:
         return Fit(GaussianMixture(means, scales, np.array([1 - share, share])), loss)
 
     def mixture(self, modes: int) -> Fit:
-        points, masses, size = self._points, self._masses, len(self._points)
+        """Unit normals, started from as many clusters of the optimal density."""
+        points, size = self._points, len(self._points)
 
         def unpack(parameters: Vector) -> tuple[Block, Vector]:
             shares = np.exp(parameters[-modes:] - parameters[-modes:].max()) + 1e-6
@@ -95,7 +96,7 @@ class LeastSquares:
             by_mean = (parts[:, None] * (points - means[:, :, None])).reshape(modes * size, -1)
             return top + np.log(total), np.vstack((by_mean, parts - shares[:, None]))
 
-        members = clusters(points, masses, modes) * masses
+        members = clusters(points, self._masses, modes) * self._masses
         members = members[np.arange(modes) % len(members)]
         shares = members.sum(axis=1)
         found, loss = self._minimise(family, np.r_[(members @ points.T / shares[:, None]).ravel(), np.log(shares)])

@@ -1,6 +1,5 @@
 """Neddermeyer (2009), "Nonparametric Partial Importance Sampling for Financial Derivative Pricing"."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +21,10 @@ from tiltmc.proposals.trials import TRIALS, Trial
 _MOST_COMPONENTS = 3
 _MOST_NODES = (1024, 128, 32)  # Along each axis, by the number of axes.
 _MISSED = 1e-4  # The chance that any of the pilot's normals would have left the trial's box. Section 8.2.
+_FINE_WIDTH = (0.1, 0.25, 0.5)
 _NEIGHBOUR_SHARE = 0.02
 _WIDE_SHARE = 1e-4
-_SOBOL_BIN_SCALE = 1.0
+_SOBOL_BIN_SCALE = 3.0  # Sobol points gain more from a smooth density than from a close one. Section 9.
 
 
 @storable
@@ -55,6 +55,7 @@ class NPIS(Piloted):
             target, explored, lambda points, k: leading[:, :k] @ (leading[:, :k].T @ points), most
         )
         drift = _drift(target, explored, count) if size < target.dimension else np.zeros(size)
+        drift = _shortened(drift - leading[:, :size] @ (leading[:, :size].T @ drift))
         basis = extended(leading[:, :size], drift[:, None])
         beyond, count = basis[:, size:].T @ drift, self.pilot_paths or count * 4 ** (size - 1)
 
@@ -78,6 +79,11 @@ def _drift(target: Target, explored: Sample, count: int) -> Vector:
     basis, masses = gradient_basis(target, explored, count), masses_of(explored)
     mean = basis.T @ (explored.points @ masses)
     return basis @ (mean * (np.square(mean) > 6 * masses @ masses))
+
+
+def _shortened(drift: Vector) -> Vector:
+    """Without the last rows, where together they would move a weight by under 1%: a path need not touch those."""
+    return drift * (np.square(drift)[::-1].cumsum()[::-1] > 1e-4)
 
 
 def _box(seen: Sample, count: int) -> tuple[Vector, Vector]:
@@ -108,23 +114,26 @@ def _polygon(sample: Sample, lows: Vector, highs: Vector, width: float, beyond: 
     payoffs = np.where(sample.weights > 0, sample.values, 0.0) / np.abs(sample.values[masses_of(sample) > 0]).max()
     chances = np.bincount(bins, sample.weights, shape.prod()).reshape(shape)
     squares = np.bincount(bins, sample.weights * np.square(payoffs), shape.prod()).reshape(shape)
-    axes = [low + step * np.arange(nodes) for low, step, nodes in zip(lows, widths, shape, strict=True)]
-    original = functools.reduce(np.multiply.outer, [np.exp(-0.5 * axis**2) for axis in axes])
 
-    # A bin that was empty by chance borrows from its neighbours, and one that no path reached from the nearest.
+    # A bin that no path reached borrows from the nearest, and one that paid nothing by chance from its neighbours.
     reached, means = chances > 0, squares / np.maximum(chances, 1e-300)
-    for _ in range(shape.max()):
-        if reached.all():
-            break
+    while not reached.all():
         neighbours = _blurred(reached.astype(float))
         means, reached = np.where(reached, means, _blurred(means) / np.maximum(neighbours, 1e-300)), neighbours > 0
-    heights = np.sqrt(means + _NEIGHBOUR_SHARE**2 * _blurred(means)) * original
-    heights = heights / heights.sum()
-    centre = sample.points @ masses_of(sample)
-    wide = functools.reduce(
-        np.multiply.outer, [np.exp(-(((x - c) / 2.5) ** 2)) for x, c in zip(axes, centre, strict=True)]
-    )
-    return Polygon(heights + _WIDE_SHARE * wide / wide.sum() + 1e-30, lows, widths, beyond)
+    heights, wide = np.sqrt(means + _NEIGHBOUR_SHARE * _blurred(means)), np.ones([1] * size)
+
+    # The original density is known exactly, so it is taken on a finer grid than the pilot could fill.
+    parts = np.clip(np.ceil(widths / _FINE_WIDTH[size - 1]), 1, (_MOST_NODES[size - 1] - 1) // (shape - 1)).astype(int)
+    for axis, centre in enumerate(sample.points @ masses_of(sample)):
+        places = np.arange((shape[axis] - 1) * parts[axis] + 1) / parts[axis]
+        below = np.minimum(places.astype(int), shape[axis] - 2)
+        along = [-1 if other == axis else 1 for other in range(size)]
+        share, x = (places - below).reshape(along), (lows[axis] + widths[axis] * places).reshape(along)
+        heights = ((1 - share) * heights.take(below, axis) + share * heights.take(below + 1, axis)) * np.exp(
+            -0.5 * x * x
+        )
+        wide = wide * np.exp(-np.square((x - centre) / 2.5))
+    return Polygon(heights / heights.sum() + _WIDE_SHARE * wide / wide.sum() + 1e-30, lows, widths / parts, beyond)
 
 
 def _blurred(grid: Block) -> Block:

@@ -48,12 +48,10 @@ class Polygon(Density):
         width = normals.shape[1]
         weights, rows, blend = np.ones(width), np.zeros((1, width), np.uint32), np.ones((1, width))
         for axis, (heights, areas) in enumerate(self._tables):
-            rows, blend = _invert(
-                normals[axis], weights, heights, areas, rows, blend, self.lows[axis], self.widths[axis]
-            )
+            grid = self.lows[axis], self.widths[axis], axis == self.heights.ndim - 1
+            rows, blend = _invert(normals[axis], weights, heights, areas, rows, blend, *grid)
         for row, mean in zip(normals[self.heights.ndim :], self.beyond, strict=False):
-            weights *= np.exp(-mean * (row + 0.5 * mean))
-            row += mean
+            _shift(row, weights, mean)
         return weights
 
     def drift(self, dimension: int) -> Vector:
@@ -76,37 +74,50 @@ def _invert(
     blend: Block,
     low: float,
     spacing: float,
+    is_last: bool,
 ) -> tuple[WordTable, Block]:
-    """Turn one row of normals into draws from a blend of `rows` of the tables. Gives the next coordinate's blend."""
+    """Turn one row of normals into draws from a blend of `rows` of the tables. Gives the next coordinate's blend.
+
+    A blend is of one row, or of pairs of neighbouring rows.
+    """
     corners, width = blend.shape
     nodes, heights_at, areas_at = heights.shape[1], heights.ravel(), areas.ravel()
-    starts, cells = rows * np.uint32(nodes), np.zeros(width, np.uint32)
+    starts, cells = np.empty_like(rows), np.zeros(width, np.uint32)
     total, tails, wanted, found = np.zeros(width), np.empty(width), np.empty(width), np.empty(width)
     for corner in range(corners):
+        row, start, share, last = rows[corner], starts[corner], blend[corner], areas_at[nodes - 1 :]
         for p in range(width):
-            total[p] += blend[corner, p] * areas_at[np.uint32(starts[corner, p] + nodes - 1)]
+            start[p] = row[p] * nodes
+            total[p] += share[p] * last[start[p]]
     for p in range(width):
         tails[p] = simd.normal_cdf(-abs(points[p]))
-        inside = max(tails[p] - _TAIL, 0.0) / (1 - 2 * _TAIL)
+    for p in range(width):
+        inside = max(tails[p] - _TAIL, 0.0) * (1 / (1 - 2 * _TAIL))
         wanted[p] = total[p] * (1 - inside if points[p] > 0 else inside)
     # Every path halves its interval in step with the others, with no branch to mispredict.
     span = nodes - 1
     while span > 1:
-        half = np.uint32(span // 2)
-        found[:] = 0.0
-        for corner in range(corners):
+        half = span // 2
+        ahead = areas_at[half:]
+        if corners == 1:
             for p in range(width):
-                found[p] += blend[corner, p] * areas_at[np.uint32(starts[corner, p] + cells[p] + half)]
+                found[p] = ahead[np.uint32(starts[0, p] + cells[p])]
+        for corner in range(0, corners - 1, 2):
+            start, share, other_share, other = starts[corner], blend[corner], blend[corner + 1], ahead[nodes:]
+            for p in range(width):
+                node = np.uint32(start[p] + cells[p])
+                found[p] = (found[p] if corner else 0.0) + share[p] * ahead[node] + other_share[p] * other[node]
         for p in range(width):
-            cells[p] += half if found[p] <= wanted[p] else np.uint32(0)
+            cells[p] += half * (found[p] <= wanted[p])
         span -= half
     left, right = np.zeros(width), np.zeros(width)
     for corner in range(corners):
+        start, share, next_heights = starts[corner], blend[corner], heights_at[1:]
         for p in range(width):
-            node, share = np.uint32(starts[corner, p] + cells[p]), blend[corner, p]
-            wanted[p] -= share * areas_at[node]
-            left[p] += share * heights_at[node]
-            right[p] += share * heights_at[np.uint32(node + 1)]
+            node = np.uint32(start[p] + cells[p])
+            wanted[p] -= share[p] * areas_at[node]
+            left[p] += share[p] * heights_at[node]
+            right[p] += share[p] * next_heights[node]
     fractions, densities = np.empty(width), np.empty(width)
     for p in range(width):
         area, rise = max(wanted[p], 0.0), right[p] - left[p]
@@ -120,10 +131,20 @@ def _invert(
     for p in range(width):
         points[p] = found[p]
         weights[p] *= simd.exp(-0.5 * found[p] * found[p]) / (simd.ROOT_TWO_PI * densities[p])
+    corners *= not is_last
     next_rows, next_blend = np.empty((2 * corners, width), np.uint32), np.empty((2 * corners, width))
     for corner in range(corners):
-        for side in range(2):
-            for p in range(width):
-                next_rows[2 * corner + side, p] = starts[corner, p] + cells[p] + side
-                next_blend[2 * corner + side, p] = blend[corner, p] * (fractions[p] if side else 1 - fractions[p])
+        start, share, lower, upper = starts[corner], blend[corner], next_rows[2 * corner], next_rows[2 * corner + 1]
+        for p in range(width):
+            lower[p], upper[p] = start[p] + cells[p], start[p] + cells[p] + 1
+        lower_share, upper_share = next_blend[2 * corner], next_blend[2 * corner + 1]
+        for p in range(width):
+            lower_share[p], upper_share[p] = share[p] * (1 - fractions[p]), share[p] * fractions[p]
     return next_rows, next_blend
+
+
+@kernel
+def _shift(points: Vector, weights: Vector, mean: float) -> None:
+    for p in range(len(points)):
+        weights[p] *= simd.exp(-mean * (points[p] + 0.5 * mean))
+        points[p] += mean

@@ -34,10 +34,10 @@ class Projected(Density):
 
     def transform(self, normals: Block) -> Vector:
         first = self.selectors
-        coordinates = np.vstack((normals[:first], self.basis @ normals[first : first + self.basis.shape[1]]))
-        before = coordinates[first:].copy()
+        before = self.basis @ normals[first : first + self.basis.shape[1]]
+        coordinates = np.concatenate((normals[:first], before))
         weights = self.inner.transform(coordinates)
-        self.move(normals[first:], coordinates[first:] - before)
+        self.move(normals[first:], np.subtract(coordinates[first:], before, out=before))
         return weights
 
     def move(self, points: Block, changes: Block) -> None:

@@ -43,8 +43,9 @@ def gradient_basis(target: Target, explored: Sample, pilot_paths: int) -> Block:
     if target.dimension <= _FEW_DIMENSIONS:
         return np.eye(target.dimension)
     count = min(max(pilot_paths // 128, 4), 16) + 4 * min(target.noise.factors - 1, 12)
-    shares = np.sqrt(masses_of(explored)).cumsum()
-    chosen = np.unique(np.searchsorted(shares, (np.arange(count) + 0.5) * (shares[-1] / count)))
+    order = np.argsort(explored.values)
+    shares = (masses_of(explored)[order] ** 0.25).cumsum()  # Flattened, so that a minor region gets its turn.
+    chosen = np.unique(order[np.searchsorted(shares, (np.arange(count) + 0.5) * (shares[-1] / count))])
     bridge = Target(target.pilot, target.integrand, Construction("bridge", target.noise))
     points = bridge.construction.invert(target.construction.apply(np.ascontiguousarray(explored.points[:, chosen])))
     slopes = np.nan_to_num(gradients.differences(bridge, target.integrand, points, 1e-5)[0])
