@@ -29,6 +29,8 @@ from tiltmc.proposals.robbins_monro import RobbinsMonro
 from tiltmc.proposals.shift import Shift
 from tiltmc.proposals.su_fu import SuFu
 from tiltmc.result import Result
+from tiltmc.risk.measuring import measure_risk
+from tiltmc.risk.result import RiskResult
 
 __all__ = [
     "AISDE",
@@ -57,9 +59,11 @@ __all__ = [
     "Lookback",
     "Method",
     "Result",
+    "RiskResult",
     "RobbinsMonro",
     "Shift",
     "SuFu",
     "Swaption",
+    "measure_risk",
     "price",
 ]

@@ -1,0 +1,117 @@
+"""A book valued twice: today, and in each scenario at the horizon."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tiltmc.arrays import Block, Vector
+from tiltmc.errors import InvalidInput
+from tiltmc.products.autocallable import Autocallable
+from tiltmc.products.base import Cash
+from tiltmc.products.digital import Digital
+from tiltmc.risk.market import Past
+from tiltmc.risk.request import Position, RiskRequest
+from tiltmc.risk.valuation import Valuation
+from tiltmc.sampling.streams import Stream, block_width
+
+_ROUNDING = 1e-13
+
+
+class Outcomes(NamedTuple):
+    """Losses less today's value, which is estimated apart: that is, minus the values at the horizon."""
+
+    losses: Block  # [grid, scenario]
+    halves: Block  # [2, scenario]: on the finer grid, from each of two independent halves of the continuations.
+    spots: Vector  # The first asset's.
+
+
+def subseed(*parts: int | str) -> int:
+    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest())
+
+
+def blocks(first: int, stop: int, width: int, groups: int) -> Iterator[tuple[int, int, int]]:
+    """Cover a range with blocks that a `Stream` can draw. Each is its start, its width, and how many of it count."""
+    while first < stop:
+        own = width
+        while own > groups and (first % own or own >= 2 * (stop - first)):
+            own //= 2
+        yield first, own, min(own, stop - first)
+        first += own
+
+
+class Book:
+    def __init__(self, request: RiskRequest, refinement: int) -> None:
+        self.refinement = refinement
+        positions = request.positions
+        self.horizon = Valuation(request, positions, request.horizon, refinement)
+        self.today = Valuation(request, positions, 0.0, refinement)
+        self.noise = self.horizon.market.before
+        self.grids = max(self.horizon.grids, self.today.grids)
+        spot = float(request.model.state().max())
+        # Losses closer than this are one loss.
+        self.rounding = _ROUNDING * sum(abs(held.quantity) * _usual_size(held, spot) for held in positions) + 1e-100
+        self._known_today, self._past_today = self.today.known(np.empty((0, 1)))
+
+    def cost(self, continuations: int) -> float:
+        """Modelled nanoseconds for a scenario."""
+        nested = continuations * self.horizon.continuation_cost if self.horizon.is_nested else 0.0
+        return 80.0 + 6.0 * self.noise.dimension + self.horizon.scenario_cost + nested
+
+    def outcomes(self, scenarios: Block, continuations: int, seed: int) -> Outcomes:
+        known, past = self.horizon.known(scenarios)
+        halves = known[:, None].repeat(2, axis=1)
+        if self.horizon.is_nested:
+            halves += self._continued(scenarios, past, continuations, seed)
+        _require_finite(halves, past.spots[-1, 0])
+        return Outcomes(-self._per_grid(halves.mean(axis=1)), -halves[0], past.spots[-1, 0].copy())
+
+    def _continued(self, scenarios: Block, past: Past, continuations: int, seed: int) -> Block:
+        """`[grid, half, scenario]`. Every half of every scenario has a Sobol scramble of its own."""
+        horizon, count = self.horizon, scenarios.shape[1]
+        rows, width = horizon.market.after.dimension, self._width(horizon, 2)
+        together, means = max(width // continuations, 1), np.zeros((horizon.grids, 2, count))
+        for first in range(0, count, together):
+            part = slice(first, first + together)
+            own, own_past = scenarios[:, part], Past(*(values[:, :, part] for values in past))
+            size = own.shape[1]
+            stream, step = Stream(subseed(seed, first), rows, 2 * size, rows), min(size * continuations, width)
+            for start in range(0, size * continuations, step):
+                values = horizon.continued(own, own_past, stream.draw(start, step))
+                means[:, :, part] += values.reshape(horizon.grids, -1, 2, size).sum(axis=1)
+        return means * (2 / continuations)
+
+    def values_today(self, seed: int, first: int, stop: int, groups: int) -> Block:
+        """`[grid, group]`: the mean value over paths `first` to `stop`, both multiples of `groups`."""
+        today, values = self.today, self._known_today.repeat(groups, axis=1)
+        if today.is_nested:
+            rows = today.market.after.dimension
+            stream = Stream(subseed(seed, "today"), rows, groups, rows)
+            for start, width, count in blocks(first, stop, self._width(today, groups), groups):
+                paid = today.continued(np.empty((0, 1)), self._past_today, stream.draw(start, width))[:, :count]
+                values += paid.reshape(today.grids, -1, groups).sum(axis=1) * (groups / (stop - first))
+        _require_finite(values)
+        return self._per_grid(values)
+
+    @staticmethod
+    def _width(valuation: Valuation, groups: int) -> int:
+        return block_width(valuation.market.noise.dimension, valuation.continuation_cost, groups)
+
+    def _per_grid(self, values: Block) -> Block:
+        return values if len(values) == self.grids else values.repeat(self.grids, axis=0)
+
+
+def _usual_size(position: Position, spot: float) -> float:
+    match position.product:
+        case Autocallable():
+            return 1.0
+        case Digital(payout=amount) | Cash(amount=amount):
+            return abs(amount)
+    return spot
+
+
+def _require_finite(*arrays: Block) -> None:
+    if not all(np.abs(values).max() < 1e100 for values in arrays):
+        message = "the book's value overflows in some scenarios: lower the volatility, the rate or the times"
+        raise InvalidInput("positions", message)

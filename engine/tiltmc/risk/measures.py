@@ -1,0 +1,149 @@
+"""VaR, shortfall and tail probabilities from a histogram, with bootstrap intervals.
+
+The bootstrap resamples whole groups, each with its weights and its own estimate of today's value. Groups are
+independent whatever the sampler, as single Sobol points are not.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from tiltmc.arrays import Block, Vector
+from tiltmc.risk.book import subseed
+from tiltmc.risk.histogram import Counter, Histogram
+
+FEWEST_IN_TAIL = 20  # Effective scenarios, under which a bootstrap cannot be trusted.
+_RESAMPLES = 500
+# What is left after a correction is 1.4 times that correction at worst, where noise meets a loss that is flat.
+# A first-order scheme's bias equals the change from the grid of twice the step; this allows for an order of 3/4.
+BIAS_ALLOWANCE = 1.5
+_UNSEEN = 3.0  # An event that n scenarios all missed has a chance below 3 / n, at 95%.
+
+
+class Figures(NamedTuple):
+    """Estimates of one kind, and how far the 95% interval reaches from each."""
+
+    values: Vector
+    below: Vector
+    above: Vector
+    sampling: Vector  # The part of that reach which more scenarios would shrink.
+    nesting_bias: Vector  # The least that the allowance for noisy revaluation would be with unlimited scenarios.
+    step_bias: Vector  # The same, for the time step.
+
+    @property
+    def half_widths(self) -> Vector:
+        return 0.5 * (self.below + self.above)
+
+
+class Reading(NamedTuple):
+    today: Figures
+    var: Figures
+    es: Figures
+    tail: Figures
+    in_tails: Vector  # Effective scenarios at or beyond each VaR,
+    beyond_thresholds: Vector  # and each threshold.
+    unseen_excess: Vector  # By level: losses beyond the VaR that only the presimulation met.
+
+
+def bounds(edges: Vector, histogram: Histogram) -> Vector:
+    """Every bin's ends, the two open bins' included, within the losses met."""
+    return np.clip(np.r_[-np.inf, edges, np.inf], histogram.lowest, histogram.highest)
+
+
+class _Law:
+    """One column's distribution in each resample. Within a bin, losses count as evenly spread."""
+
+    def __init__(self, ends: Vector, masses: Block, moments: Block, picks: Block) -> None:
+        self._ends, self._picks, self._rows = ends, picks, np.arange(len(picks))
+        self._group_masses = masses
+        self._group_moments, above = (_from_the_top(sums) for sums in (moments, masses))
+        self._above = picks @ above  # [resample, end]
+
+    def measures(self, chance: float) -> tuple[Vector, Vector, Vector]:
+        """The VaR; the shortfall, in the form of Rockafellar and Uryasev (2002), right for atoms too; and the bin."""
+        chances = np.minimum(chance, self._above[:, 0] * (1 - 1e-12))
+        bins = np.maximum((self._above > chances[:, None]).sum(axis=1) - 1, 0)
+        beyond, low, high = self._above[self._rows, bins + 1], self._ends[bins], self._ends[bins + 1]
+        inside = chances - beyond
+        var = high - (high - low) * inside / np.maximum(self._above[self._rows, bins] - beyond, 1e-300)
+        moment = (self._picks * self._group_moments.T[bins + 1]).sum(axis=1)
+        return var, var + np.maximum(moment - var * beyond + 0.5 * inside * (high - var), 0.0) / chance, bins
+
+    def chances(self, losses: Block) -> Block:
+        """Of exceeding `losses[resample, threshold]`, from whichever side is the rarer."""
+        bins = np.clip(np.searchsorted(self._ends, losses, side="right") - 1, 0, len(self._ends) - 2)
+        low, high, rows = self._ends[bins], self._ends[bins + 1], self._rows[:, None]
+        share = np.where(losses >= high, 0.0, np.clip((high - losses) / np.maximum(high - low, 1e-300), 0.0, 1.0))
+        chances = self._above[rows, bins] * share + self._above[rows, bins + 1] * (1 - share)
+        chances = np.where(losses < self._ends[0], self._above[:, :1], chances)
+        return np.where(chances[0] > 0.5 * self._above[0, 0], 1 - (self._above[:, :1] - chances), chances)
+
+
+def _from_the_top(sums: Block) -> Block:
+    above = np.zeros((*sums.shape[:-1], sums.shape[-1] + 1))
+    above[..., -2::-1] = sums[..., ::-1].cumsum(axis=-1)
+    return above
+
+
+def read(histogram: Histogram, counter: Counter, levels: Vector, thresholds: Vector) -> Reading:
+    book, survey, groups = counter.book, counter.survey, len(histogram.counts)
+    random = np.random.default_rng(subseed(counter.seed, "bootstrap"))
+    picks = np.vstack((np.ones(groups), random.multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)))
+    picks /= (picks @ histogram.counts)[:, None]
+    ends, chances = bounds(survey.edges, histogram), 1 - levels
+
+    columns, bins = [], np.empty(0, int)
+    for column, (masses, moments) in enumerate(zip(histogram.masses, histogram.moments, strict=True)):
+        law, today = _Law(ends, masses, moments, picks), picks @ histogram.today[column % book.grids, :, None]
+        var, es, found = np.array([law.measures(chance) for chance in chances]).transpose(1, 2, 0)
+        columns.append((today, today + var, today + es, law.chances(thresholds - today + 2 * book.rounding)))
+        bins = bins if column else found[0].astype(int)
+    today_, var_, es_, tail = (_figures(draws, groups, book.grids) for draws in zip(*columns, strict=True))
+
+    masses, count = histogram.masses[0].sum(axis=0), histogram.count
+    effective = np.square(_from_the_top(masses)) / np.maximum(_from_the_top(histogram.squares), 1e-300)
+    # A density falls by about its hazard rate across a bin, which bounds the error of taking it as even.
+    width, part = ends[bins + 1] - ends[bins], np.minimum(masses[bins] / (count * chances), 1.0)
+    var_ = _widened(var_, width * part / 4, width * part / 4)
+    es_ = _widened(es_, width * part**2 / 8, width * part**2 / 8)
+
+    # The presimulation looks further out than a crude run may, and a bootstrap knows only what the run met.
+    missed = np.maximum(survey.quantiles + survey.excesses + today_.values - es_.values, 0.0)
+    thin = effective[bins + 1] < FEWEST_IN_TAIL
+    unseen = np.where(thin, np.maximum(1.5 * missed, survey.excesses * 3 / np.sqrt(effective[bins + 1] + 4)), 0.0)
+    es_ = _widened(es_, 0.0, unseen)._replace(sampling=es_.sampling + unseen)
+    missed = np.maximum(survey.quantiles + today_.values - var_.values, 0.0) + survey.excesses
+    var_ = _widened(var_, 0.0, np.where(effective[bins] < FEWEST_IN_TAIL, missed, 0.0))
+
+    beyond = effective[np.searchsorted(survey.edges, thresholds - today_.values + 2.5 * book.rounding)]
+    beyond = np.where(tail.values > 0, beyond, 0.0)
+    heaviest = 1 / survey.mixture.shares[0] if counter.sampling.tilted else 1.0
+    slack = _UNSEEN * heaviest / count
+    rare, certain = beyond < FEWEST_IN_TAIL, tail.values > 1 - FEWEST_IN_TAIL * heaviest / count
+    tail = _widened(tail._replace(values=np.clip(tail.values, 0.0, 1.0)), slack * certain, slack * rare)
+    return Reading(today_, var_, es_, tail, effective[bins], beyond, unseen)
+
+
+def _figures(columns: tuple[Block, ...], groups: int, grids: int) -> Figures:
+    """From each column's `[resample, figure]`, whose first row is the sample itself."""
+    still = np.zeros_like(columns[0])
+    # Revaluation noise widens the tails in proportion to its variance, which is double in the halves.
+    # This is the jackknife of Gordy and Juneja (2010).
+    nesting = columns[0] - columns[-1] if len(columns) > grids else still
+    step = columns[0] - columns[1] if grids > 1 else still
+    draws = columns[0] + nesting
+    values, student = draws[0], float(stdtrit(groups - 1, 0.98)) * math.sqrt(groups / (groups - 1))
+    # Percentiles, widened for the few groups as Student's interval is, and never narrower than that one.
+    low, high = (np.quantile(draws[1:], [0.025, 0.975], axis=0) - values) * student / ndtri(0.975)
+    least = student * draws[1:].std(axis=0)
+    below, above = np.maximum(-low, least), np.maximum(high, least)
+    allowance = BIAS_ALLOWANCE * (np.abs(nesting[0]) + np.abs(step[0]))
+    sure = [BIAS_ALLOWANCE * np.maximum(np.abs(bias[0]) - bias[1:].std(axis=0), 0.0) for bias in (nesting, step)]
+    sampling = 0.5 * (below + above) + allowance - sure[0] - sure[1]
+    return Figures(values, below + allowance, above + allowance, sampling, *sure)
+
+
+def _widened(figures: Figures, below: Vector | float, above: Vector | float) -> Figures:
+    return figures._replace(below=figures.below + below, above=figures.above + above)

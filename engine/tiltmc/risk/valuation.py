@@ -1,0 +1,197 @@
+"""A book's value at one moment, today or the horizon, cash received included.
+
+Each position is settled by then, has a closed form, or is averaged over continuations of the scenario.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tiltmc import checks
+from tiltmc.arrays import Block, Vector
+from tiltmc.errors import InvalidInput
+from tiltmc.models.base import Lognormal, Paths, Sweep, Timeline
+from tiltmc.models.black_scholes import BlackScholes
+from tiltmc.problem import Problem
+from tiltmc.risk import closed_forms
+from tiltmc.risk.market import Market, Past, View, ViewedSweep, drifting, merged_dates
+from tiltmc.risk.request import Position, RiskRequest
+from tiltmc.sampling.construction import Construction
+from tiltmc.smoothing.lognormal import smooth_along_line
+
+_MOST_SMOOTHED = 8  # Each smoothed position simulates paths of its own; the others share theirs.
+_JOINT_BRIDGE_STEPS = 16
+
+
+class _Remainder(Lognormal):
+    """What is left of the market's simulation after the moment, on one product's dates."""
+
+    def __init__(self, whole: Lognormal, view: View) -> None:
+        self._whole, self._view = whole, view
+        self.noise, self.cost, self.forwards = whole.noise, whole.cost, whole.forwards[view.rows]
+
+    def paths(self, normals: Block) -> Paths:
+        raise TypeError("a remainder is only swept")
+
+    def sweep(self, exposure: Block, separately: bool) -> Sweep | None:
+        sweep = self._whole.sweep(self._view.exposure(exposure), separately)
+        return sweep and ViewedSweep(sweep, self._view)
+
+
+class _RemainingProblem(Problem):
+    def __init__(self, position: Position, whole: Lognormal, view: View) -> None:
+        self.product, self.simulation = position.product, _Remainder(whole, view)
+        self.noise, self.cost, self.jumps = whole.noise, whole.cost, position.product.jumps
+
+
+class _Grid:
+    """The positions that need paths, on one time grid."""
+
+    def __init__(self, market: Market, settled: Sequence[Position], running: Sequence[Position]) -> None:
+        self.market = market
+        self._settled = [(position, View(market, position.product.timeline())) for position in settled]
+        self._raw: list[tuple[Position, View]] = []
+        self._smoothed: list[tuple[float, Any]] = []
+        simulation = market.simulation
+        for position in running:
+            view, smoothed = View(market, position.product.timeline()), None
+            if isinstance(simulation, Lognormal) and len(running) <= _MOST_SMOOTHED and not simulation.is_certain:
+                smoothed = smooth_along_line(_RemainingProblem(position, simulation, view))
+            if smoothed:
+                self._smoothed.append((position.quantity, smoothed))
+            else:
+                self._raw.append((position, view))
+        self.is_smooth = not self._raw and not any(smoothed.jumps for _, smoothed in self._smoothed)
+        self.scenario_cost = simulation.cost + self._payoff_cost(self._settled)
+        self.continuation_cost = simulation.cost * bool(self._raw) + self._payoff_cost(self._raw)
+        self.continuation_cost += sum(smoothed.cost for _, smoothed in self._smoothed)
+
+    def _payoff_cost(self, held: list[tuple[Position, View]]) -> float:
+        steps = len(self.market.step_times) - self.market.step
+        return self.market.assets * sum(
+            20 + (product.cost_per_date + 0.3) * len(view.rows) + 6 * steps * product.timeline().continuous
+            for (product, _, _), view in held
+        )
+
+    def settled(self, paths: Paths, past: Past) -> Vector:
+        return _paid(self._settled, paths, past)
+
+    def running(self, normals: Block, past: Past) -> Vector:
+        values = np.zeros(normals.shape[1])
+        if self._raw:
+            values += _paid(self._raw, self.market.simulation.paths(normals), past)
+        for quantity, smoothed in self._smoothed:
+            values += quantity * smoothed(normals)
+        return values
+
+
+def _paid(held: list[tuple[Position, View]], paths: Any, past: Past) -> Vector:
+    values = np.zeros(paths.spots.shape[2])
+    for position, view in held:
+        try:
+            values += position.quantity * position.product.payoff(view.paths(paths, past))
+        except InvalidInput as error:
+            raise InvalidInput(position.field + error.field.removeprefix("product"), error.message) from None
+    return values
+
+
+class Valuation:
+    """Its values have a row for the time grid and, where that has a bias, a second for the grid of twice the step."""
+
+    def __init__(self, request: RiskRequest, positions: Sequence[Position], moment: float, refinement: int) -> None:
+        model = request.model
+        vanillas: list[closed_forms.Vanilla] = []
+        settled: list[Position] = []
+        running: list[Position] = []
+        self._watched: list[closed_forms.Watched] = []
+        self.ways: list[str] = []
+        for position in positions:
+            product, quantity, _ = position
+            if vanilla := closed_forms.as_vanilla(product, quantity, model, moment):
+                vanillas.append(vanilla)
+                way = "settled" if vanilla.expiry <= moment + checks.SAME_TIME else "closed_form"
+            elif watched := closed_forms.as_watched(product, quantity, model, moment):
+                self._watched.append(watched)
+                way = "closed_form"
+            else:
+                way = "settled" if product.timeline().dates.max(initial=0) <= moment + checks.SAME_TIME else "simulation"
+                (settled if way == "settled" else running).append(position)
+            self.ways.append(way)
+
+        watchers = [held.product for held in (*settled, *running) if held.product.timeline().continuous]
+        watchers += [watched.product for watched in self._watched]
+        sides = tuple(sorted({side for product in watchers for side in closed_forms.sides(product)}))
+        known = [np.array([min(vanilla.expiry, moment) for vanilla in vanillas]), _bridge_dates(model, moment, sides)]
+        timeline = _timeline(request, known, settled, running, bool(sides))
+        simulated = drifting(model, request.drift, moment) if request.drift and moment else model
+        self.market = market = Market(simulated, timeline, moment, sides, refinement)
+        _check_size(request, market)
+        self._grids = [_Grid(market, settled, running)]
+        if market.simulation.has_step_bias:
+            self._grids.append(_Grid(Market(simulated, timeline, moment, sides, refinement - 1), settled, running))
+        self._vanillas = closed_forms.Vanillas(vanillas, model, moment, market.dates)
+        self._construction = Construction("pca", market.after) if running else None
+
+        self.grids = len(self._grids)
+        self.is_nested = bool(running)
+        self.is_smooth = self._grids[0].is_smooth
+        formulas = self._vanillas.cost + 250.0 * len(self._watched)
+        self.scenario_cost = 40.0 * market.before.extra + sum(formulas + grid.scenario_cost for grid in self._grids)
+        self.continuation_cost = 10.0 + 6.0 * market.after.dimension + market.noise.dimension
+        self.continuation_cost += sum(grid.continuation_cost for grid in self._grids)
+
+    def _on_each_grid(self, normals: Block) -> list[tuple[_Grid, Block]]:
+        coarse = [(grid, self.market.noise.coarsen(normals, grid.market.noise)) for grid in self._grids[1:]]
+        return [(self._grids[0], normals), *coarse]
+
+    def known(self, scenarios: Block) -> tuple[Block, Past]:
+        """`[grid, scenario]`: the value of all that needs no continuation."""
+        values, pasts = [], []
+        for grid, normals in self._on_each_grid(self.market.normals(scenarios)):
+            paths: Any = grid.market.simulation.paths(normals)
+            # The coarse grid takes the fine one's extremes: drawn afresh, they would drown the bias in noise.
+            spots = paths.spots[: self.market.row + 1]
+            past = pasts[0]._replace(spots=spots) if pasts else self.market.past(scenarios, paths)
+            value = self._vanillas.values(spots) + grid.settled(paths, past)
+            for watched in self._watched:
+                value += watched.values(spots[-1, 0], past.lows[-1, 0], past.highs[-1, 0])
+            values.append(value)
+            pasts.append(past)
+        return np.array(values), pasts[0]
+
+    def continued(self, scenarios: Block, past: Past, normals: Block) -> Block:
+        """`[grid, path]`: what the other positions pay, on paths that cycle through the scenarios."""
+        assert self._construction is not None
+        whole = self.market.normals(scenarios, self._construction.apply(normals))
+        return np.array([grid.running(own, past) for grid, own in self._on_each_grid(whole)])
+
+
+def _bridge_dates(model: Any, moment: float, sides: tuple[float, ...]) -> Vector:
+    """One bridge is exact for one extreme of one lognormal asset. Anything else needs short steps."""
+    steps = _JOINT_BRIDGE_STEPS if sides and len(sides) * model.assets > 1 else 1
+    if sides and not isinstance(model, BlackScholes):
+        steps = max(steps, min(max(math.ceil(64 * moment), 4), 32))
+    return np.linspace(0.0, moment, 2 if model.steps_per_year and not isinstance(model, BlackScholes) else steps + 1)
+
+
+def _timeline(
+    request: RiskRequest, known: list[Vector], settled: list[Position], running: list[Position], continuous: bool
+) -> Timeline:
+    timelines = [position.product.timeline() for position in running]
+    dates = merged_dates([*known, *(held.product.timeline().dates for held in (*settled, *running))])
+    if request.horizon < dates[-1]:  # Today's grid has the horizon too, so that the two time-step biases cancel.
+        dates = merged_dates([dates, np.array([request.horizon])])
+    wanted = {timeline.extra_normals for timeline in timelines}
+    extra: Any = next((kind for kind in ("per_step", "one") if kind in wanted), "none")
+    return Timeline(dates, float(dates[-1]), continuous, extra, any(timeline.joint_bridges for timeline in timelines))
+
+
+def _check_size(request: RiskRequest, market: Market) -> None:
+    size = max(market.noise.dimension + market.before.extra, (len(market.dates) - 1) * market.assets)
+    if size > request.max_dimension:
+        message = f"a path through all the book's dates would have {size:,} random dimensions"
+        remedy = "use fewer dates, time steps or assets"
+        field = "model.steps_per_year" if len(market.step_times) > 2 * len(market.dates) else "positions"
+        raise InvalidInput(field, f"{message}, and the limit is {request.max_dimension:,}: {remedy}")
