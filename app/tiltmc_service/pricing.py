@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from tiltmc import Result
 from tiltmc.request import Request
 from tiltmc.reuse import PlanKey, StoredPlan
+from tiltmc.risk.run import RiskRun
 from tiltmc.run import Run
 from tiltmc_service import metrics
 from tiltmc_service.cache import PlanCache
@@ -128,7 +129,7 @@ def submit(executor: Executor, function: Callable[..., T], *args: Any) -> asynci
     return asyncio.wrap_future(executor.submit(function, *args))
 
 
-async def finish(run: Run, compute: Compute, on_progress: Callable[[float], None] | None = None) -> None:
+async def finish(run: Run | RiskRun, compute: Compute, on_progress: Callable[[float], None] | None = None) -> None:
     while not run.done:
         if on_progress is not None:
             on_progress(run.progress)

@@ -44,6 +44,7 @@ class Settings(BaseSettings):
     max_upload_seconds: PositiveInt = 30
     max_depth: int = Field(default=16, ge=8, le=200)
     max_assets: PositiveInt = 250
+    max_positions: PositiveInt = 50_000
     max_dates: PositiveInt = 10_000
     max_dimension: PositiveInt = 20_000
     max_paths: PositiveInt = 2**32

@@ -6,6 +6,9 @@ from typing import NamedTuple
 from tiltmc import Result, warmup
 from tiltmc.request import Request
 from tiltmc.reuse import StoredPlan
+from tiltmc.risk import run as risk
+from tiltmc.risk.request import RiskRequest
+from tiltmc.risk.result import RiskResult
 from tiltmc.run import Run, start
 
 
@@ -25,3 +28,8 @@ def start_run(request: Request, stored: StoredPlan | None, caching: bool, receiv
     spent_ms = 0.0 if received is None else 1000 * (time.monotonic() - received)
     run = start(request, stored, caching=caching, spent_ms=spent_ms)
     return Started(run.result() if run.done else run, run.to_store)
+
+
+def start_risk(request: RiskRequest, received: float | None) -> RiskResult | risk.RiskRun:
+    run = risk.start(request, spent_ms=0.0 if received is None else 1000 * (time.monotonic() - received))
+    return run.result() if run.done else run

@@ -37,7 +37,7 @@ def build_result(
         profile={"spot": spots.tolist(), "loss": (today + expected).tolist()},
         positions=[{"id": name, "revaluation": way} for name, way in zip(request.ids, book.horizon.ways, strict=True)],
         converged=converged,
-        paths=histogram.count,
+        paths=histogram.scenarios,
         pilot_paths=pilot_paths,
         inner_paths=survey.continuations if book.horizon.is_nested else 0,
         method=_method(outcome.counter),
@@ -67,7 +67,9 @@ def _warnings(request: RiskRequest, outcome: Outcome) -> list[str]:
     rows = zip(request.levels, reading.in_tails, reading.unseen_excess, reading.es.values, strict=True)
     for level, count, unseen, es in rows:
         if count < FEWEST_IN_TAIL:
-            found = f"The tail at level {level:.10g} is thin: its figures rest on the equivalent of {count:.0f} scenarios"
+            found = (
+                f"The tail at level {level:.10g} is thin: its figures rest on the equivalent of {count:.0f} scenarios"
+            )
             warnings.append(f"{found}, too few to trust their intervals. To mend that, {remedy}.")
         elif unseen > 1e-3 * abs(es):
             found = f"The tail at level {level:.10g} is thin: few scenarios or none met the rare losses beyond its VaR"
@@ -77,8 +79,12 @@ def _warnings(request: RiskRequest, outcome: Outcome) -> list[str]:
             found = f"The tail beyond {loss:g} is thin or empty: no scenario lost that much"
             warnings.append(f"{found}, so only the upper end of its probability's interval says anything.")
         elif count < FEWEST_IN_TAIL:
-            found = f"The tail beyond {loss:g} is thin: its probability rests on the equivalent of {count:.0f} scenarios"
+            found = (
+                f"The tail beyond {loss:g} is thin: its probability rests on the equivalent of {count:.0f} scenarios"
+            )
             warnings.append(f"{found}. To mend that, {remedy}.")
     if (level := min(request.levels)) < 0.5:
-        warnings.append(f"A level is a confidence: the worst {level:.4g} of outcomes lie beyond level {1 - level:.10g}.")
+        warnings.append(
+            f"A level is a confidence: the worst {level:.4g} of outcomes lie beyond level {1 - level:.10g}."
+        )
     return warnings

@@ -56,7 +56,9 @@ def as_vanilla(product: Product, quantity: float, model: Model, moment: float) -
         return None
     pieces = [Piece(low / weight, high / weight, cash, slope * weight) for low, high, cash, slope in product.pieces()]
     is_linear = all(edge <= 0 or edge == math.inf for piece in pieces for edge in piece[:2])
-    known_law = (is_linear or isinstance(model, BlackScholes)) and not _dividend_due(model, asset, moment, product.expiry)
+    known_law = (is_linear or isinstance(model, BlackScholes)) and not _dividend_due(
+        model, asset, moment, product.expiry
+    )
     expired = product.expiry <= moment + checks.SAME_TIME
     return Vanilla(asset, product.expiry, pieces, quantity) if expired or known_law else None
 
@@ -144,7 +146,9 @@ class Watched(NamedTuple):
         final = Sum(np.ones(1), forwards[None], np.full((1, len(spots)), self.deviation))
         for low, high, cash, slope in pieces:
             ends = (np.log(max(level, 0.0) / forwards) for level in (max(low, floor), min(high, ceiling)))
-            chance, mean = final.between(*(np.clip(end / self.deviation + self.deviation / 2, -FAR, FAR) for end in ends))
+            chance, mean = final.between(
+                *(np.clip(end / self.deviation + self.deviation / 2, -FAR, FAR) for end in ends)
+            )
             value += cash * chance + slope * mean
         return value * math.exp(-self.rate * self.years)
 
@@ -168,7 +172,9 @@ class Watched(NamedTuple):
             return if_never_hit(option)
         root = math.sqrt(self.power**2 + 2 * self.rate / self.volatility**2)
         at_hit = sum(
-            np.exp((self.power + own) * log_ratio + log_ndtr(-side * (log_ratio / self.deviation + own * self.deviation)))
+            np.exp(
+                (self.power + own) * log_ratio + log_ndtr(-side * (log_ratio / self.deviation + own * self.deviation))
+            )
             for own in (root, -root)
         )
         return if_never_hit(option) + product.rebate * np.where(alive, at_hit, 1.0)
@@ -179,7 +185,11 @@ class Watched(NamedTuple):
         beat = np.maximum(side * np.maximum(side * reached, max(side * level for level in known)), 1e-100)
         # The formula is 0 / 0 without carry, and smooth across it.
         carry = self.carry if abs(self.carry) > 1e-7 * self.volatility**2 else 1e-7 * self.volatility**2
-        forwards, power, log_ratio = spots * math.exp(carry * self.years), 2 * carry / self.volatility**2, np.log(spots / beat)
+        forwards, power, log_ratio = (
+            spots * math.exp(carry * self.years),
+            2 * carry / self.volatility**2,
+            np.log(spots / beat),
+        )
         upper = (log_ratio + carry * self.years) / self.deviation + 0.5 * self.deviation
         reflected = spots * np.exp(log_ndtr(side * (upper - power * self.deviation)) - power * log_ratio)
         in_asset = forwards * ndtr(side * upper)

@@ -10,7 +10,7 @@ from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.compiler import kernel
 from tiltmc.risk.book import Book, Outcomes, blocks, subseed
 from tiltmc.risk.request import Sampling
-from tiltmc.risk.smoothers import spot_sums
+from tiltmc.risk.smoothers import SPOT_SUMS, spot_sums
 from tiltmc.risk.survey import Survey
 from tiltmc.sampling.construction import Construction, Rotation
 from tiltmc.sampling.streams import Stream, block_width
@@ -30,10 +30,10 @@ class Histogram(NamedTuple):
 
     def __add__(self, other: "Histogram") -> "Histogram":  # type: ignore[override]
         sums = (mine + theirs for mine, theirs in zip(self[:-2], other[:-2], strict=True))
-        return Histogram(*sums, min(self.lowest, other.lowest), max(self.highest, other.highest))  # type: ignore[call-arg]
+        return Histogram(*sums, min(self.lowest, other.lowest), max(self.highest, other.highest))  # type: ignore[call-arg, arg-type]
 
     @property
-    def count(self) -> int:
+    def scenarios(self) -> int:
         return int(self.counts.sum())
 
 
@@ -66,7 +66,7 @@ class Counter(NamedTuple):
         sampler, edges, ratio = _Sampler(self), self.survey.edges, self.paths_today
         shape = (book.grids + book.horizon.is_nested, groups, len(edges) + 1)
         masses, moments, squares, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape[2]), np.zeros(groups)
-        today, by_spot, lowest, highest = np.zeros((book.grids, groups)), [], math.inf, -math.inf
+        today, by_spot, lowest, highest = np.zeros((book.grids, groups)), np.zeros(SPOT_SUMS), math.inf, -math.inf
         with np.errstate(all="ignore"):
             for start, width, count in blocks(first, stop, self.width, groups):
                 scenarios, weights = sampler.draw(start, width, count)
@@ -78,11 +78,11 @@ class Counter(NamedTuple):
                 added = np.bincount(np.arange(count) % groups, minlength=groups)
                 today += added * book.values_today(self.seed, start * ratio, (start + width) * ratio, groups)
                 counts += added
-                by_spot = [sum(by_spot, spot_sums(outcomes.spots, outcomes.losses[0], weights, self.survey.spot_range))]
+                by_spot += spot_sums(outcomes.spots, outcomes.losses[0], weights, self.survey.spot_range)
                 lowest, highest = min(lowest, outcomes.halves.min()), max(highest, outcomes.halves.max())
                 if time.monotonic() > deadline:
                     break
-        return Histogram(masses, moments, squares, counts, today, by_spot[0], float(lowest), float(highest))
+        return Histogram(masses, moments, squares, counts, today, by_spot, float(lowest), float(highest))
 
     def _columns(self, outcomes: Outcomes, weights: Vector) -> list[tuple[int, Vector, Vector]]:
         columns = [(grid, losses, weights) for grid, losses in enumerate(outcomes.losses)]

@@ -65,7 +65,9 @@ def drifting(model: Any, drift: tuple[float, ...], horizon: float) -> Model:
 class Market:
     """A model on the book's dates, of which `moment` is one. `sides` are the extremes that some position watches."""
 
-    def __init__(self, model: Any, timeline: Timeline, moment: float, sides: tuple[float, ...], refinement: int) -> None:
+    def __init__(
+        self, model: Any, timeline: Timeline, moment: float, sides: tuple[float, ...], refinement: int
+    ) -> None:
         self.dates, self.moment, self._sides, self._rate = timeline.dates, moment, sides, model.rate
         self.row = int(rows_of(self.dates, moment))
         self.simulation = model.simulation(timeline, refinement, NO_BUMP)
@@ -137,7 +139,9 @@ class View:
         self.expiry_discount = float(np.exp(market.log_discounts(timeline.expiry)))
         if timeline.continuous:
             self._steps = slice(market.step, max(int(market.steps_to(market.dates[self.rows[-1]])), market.step))
-            self._log_discounts = np.r_[0.0, market.log_discounts(market.step_times[market.step : self._steps.stop + 1])]
+            self._log_discounts = np.r_[
+                0.0, market.log_discounts(market.step_times[market.step : self._steps.stop + 1])
+            ]
 
     def paths(self, paths: Paths, past: Past) -> Paths:
         """`past` has a column for each scenario, and `paths` repeat the scenarios."""

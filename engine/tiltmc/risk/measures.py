@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from tiltmc.arrays import Block, Vector
@@ -90,7 +91,8 @@ def _from_the_top(sums: Block) -> Block:
 def read(histogram: Histogram, counter: Counter, levels: Vector, thresholds: Vector) -> Reading:
     book, survey, groups = counter.book, counter.survey, len(histogram.counts)
     random = np.random.default_rng(subseed(counter.seed, "bootstrap"))
-    picks = np.vstack((np.ones(groups), random.multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)))
+    picks = np.ones((1 + _RESAMPLES, groups))
+    picks[1:] = random.multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
     picks /= (picks @ histogram.counts)[:, None]
     ends, chances = bounds(survey.edges, histogram), 1 - levels
 
@@ -102,7 +104,7 @@ def read(histogram: Histogram, counter: Counter, levels: Vector, thresholds: Vec
         bins = bins if column else found[0].astype(int)
     today_, var_, es_, tail = (_figures(draws, groups, book.grids) for draws in zip(*columns, strict=True))
 
-    masses, count = histogram.masses[0].sum(axis=0), histogram.count
+    masses, count = histogram.masses[0].sum(axis=0), histogram.scenarios
     effective = np.square(_from_the_top(masses)) / np.maximum(_from_the_top(histogram.squares), 1e-300)
     # A density falls by about its hazard rate across a bin, which bounds the error of taking it as even.
     width, part = ends[bins + 1] - ends[bins], np.minimum(masses[bins] / (count * chances), 1.0)
@@ -145,5 +147,5 @@ def _figures(columns: tuple[Block, ...], groups: int, grids: int) -> Figures:
     return Figures(values, below + allowance, above + allowance, sampling, *sure)
 
 
-def _widened(figures: Figures, below: Vector | float, above: Vector | float) -> Figures:
-    return figures._replace(below=figures.below + below, above=figures.above + above)
+def _widened(figures: Figures, below: ArrayLike, above: ArrayLike) -> Figures:
+    return figures._replace(below=np.add(figures.below, below), above=np.add(figures.above, above))

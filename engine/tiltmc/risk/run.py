@@ -78,7 +78,7 @@ class RiskRun:
 
     @property
     def _count(self) -> int:
-        return self._histogram.count if self._histogram else 0
+        return self._histogram.scenarios if self._histogram else 0
 
     def tasks(self) -> list[Callable[[], Any]]:
         seconds = self.seconds_left()
@@ -103,7 +103,7 @@ class RiskRun:
             return
         for histogram, stop in zip(results, self._edges[1:], strict=False):
             self._histogram = self._histogram + histogram if self._histogram else histogram
-            self._work += histogram.count * self._counter.cost
+            self._work += histogram.scenarios * self._counter.cost
             if self._count < stop:  # The time cap cut it short, so later histograms would leave a gap.
                 break
         if self._histogram and (self._count >= self._goal or self.seconds_left() <= 0):
@@ -122,14 +122,14 @@ class RiskRun:
         return np.maximum(relative * np.abs(shortfalls), max(accuracy.abs_tol or 0.0, 10 * self._counter.book.rounding))
 
     def _decide(self, histogram: Histogram) -> None:
-        request, counter, count = self._request, self._counter, histogram.count
+        request, counter, count = self._request, self._counter, histogram.scenarios
         reading = measures.read(histogram, counter, np.array(request.levels), np.array(request.thresholds))
         es, paths, cap = reading.es, request.accuracy.paths, 1e6 * request.accuracy.max_ms
         thin, tolerances = reading.in_tails < measures.FEWEST_IN_TAIL, self._tolerances(es.values)
         unmet = (es.half_widths > tolerances) | thin
         cut_short = count < self._goal
         # A restart that the time cap cuts short must not replace a better answer.
-        if not (cut_short and self._best and self._best.histogram.count > 2 * count):
+        if not (cut_short and self._best and self._best.histogram.scenarios > 2 * count):
             self._best = Outcome(counter, histogram, reading)
         if count == paths or (not paths and not unmet.any() and count >= FEWEST_SCENARIOS // 4):
             return self._finish(True)
@@ -147,7 +147,9 @@ class RiskRun:
         if ((rest > tolerances) & (es.sampling < 0.3 * rest) & ~thin)[unmet].all():
             return self._finish(False, _BIAS_REMAINS)
         if 2 * count > MOST_PATHS:
-            return self._finish(False, "The run reached the most paths that it may use before it reached the tolerance.")
+            return self._finish(
+                False, "The run reached the most paths that it may use before it reached the tolerance."
+            )
         lack = float(np.clip(es.sampling / np.maximum(tolerances - rest, 0.3 * tolerances), 1.0, 1e3).max())
         # Sobol's error falls about as 1 / n at best, and its points come in powers of two.
         doublings = math.log2(lack) * (1 if counter.sampling.sampler == "sobol" else 2)
@@ -180,7 +182,9 @@ class RiskRun:
         assert self._best is not None
         elapsed_ms = 1e3 * (time.monotonic() - self._began)
         with np.errstate(all="ignore"):
-            return build_result(self._request, self._best, self._converged, self._pilot_paths, elapsed_ms, self._warnings)
+            return build_result(
+                self._request, self._best, self._converged, self._pilot_paths, elapsed_ms, self._warnings
+            )
 
     def advance(self, patience_ms: float) -> None:
         """Run tasks in this process, while what is left of each round is modelled to take at most `patience_ms`."""

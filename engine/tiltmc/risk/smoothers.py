@@ -9,6 +9,7 @@ from tiltmc.arrays import Block, Vector
 _DENSITY_POINTS = 256
 _PROFILE_POINTS = 81
 _SPOT_BINS = 320
+SPOT_SUMS = (6, _SPOT_BINS + 2)  # Their shape.
 _MARGIN = 0.15  # The bins pass the profile's ends by this share of its width, so that the ends have data on both sides.
 _FEWEST_NEIGHBOURS = 12
 

@@ -117,7 +117,7 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
         points, outcomes = np.hstack([stage[1] for stage in stages]), _joined([stage[2] for stage in stages])
         losses = outcomes.losses[0]
         # Pooled stages are one sample from the mixture of their mixtures.
-        weights = len(losses) / sum(own.shape[1] / drawn.weights(points) for drawn, own, _ in stages)
+        weights = len(losses) / np.sum([own.shape[1] / drawn.weights(points) for drawn, own, _ in stages], axis=0)
         tails = _tails(losses, weights)
         elite = min(_ELITE, len(losses) - 1)
         places, beyond = tails.places(chances), np.searchsorted(-tails.losses, -thresholds)
@@ -126,7 +126,9 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
         done = (len(stages) > 1 and (reached or stalled)) or len(stages) == most_stages or not pilot.has_time
         worst = tails.losses[elite]
         beyond = beyond[beyond > 0] - 1 if done else np.maximum(beyond - 1, elite)
-        squares = _squares(losses, weights, tails.losses[np.maximum(places, elite)], tails.losses[beyond], book.rounding)
+        squares = _squares(
+            losses, weights, tails.losses[np.maximum(places, elite)], tails.losses[beyond], book.rounding
+        )
         mixture = mixtures.fit(points, weights, squares, modes, pilot.widened)
         if done:
             break

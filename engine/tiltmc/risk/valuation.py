@@ -116,7 +116,9 @@ class Valuation:
                 self._watched.append(watched)
                 way = "closed_form"
             else:
-                way = "settled" if product.timeline().dates.max(initial=0) <= moment + checks.SAME_TIME else "simulation"
+                way = (
+                    "settled" if product.timeline().dates.max(initial=0) <= moment + checks.SAME_TIME else "simulation"
+                )
                 (settled if way == "settled" else running).append(position)
             self.ways.append(way)
 
@@ -125,7 +127,7 @@ class Valuation:
         sides = tuple(sorted({side for product in watchers for side in closed_forms.sides(product)}))
         known = [np.array([min(vanilla.expiry, moment) for vanilla in vanillas]), _bridge_dates(model, moment, sides)]
         timeline = _timeline(request, known, settled, running, bool(sides))
-        simulated = drifting(model, request.drift, moment) if request.drift and moment else model
+        simulated = drifting(model, request.drift, moment) if isinstance(request.drift, tuple) and moment else model
         self.market = market = Market(simulated, timeline, moment, sides, refinement)
         _check_size(request, market)
         self._grids = [_Grid(market, settled, running)]
@@ -148,7 +150,8 @@ class Valuation:
 
     def known(self, scenarios: Block) -> tuple[Block, Past]:
         """`[grid, scenario]`: the value of all that needs no continuation."""
-        values, pasts = [], []
+        values: list[Vector] = []
+        pasts: list[Past] = []
         for grid, normals in self._on_each_grid(self.market.normals(scenarios)):
             paths: Any = grid.market.simulation.paths(normals)
             # The coarse grid takes the fine one's extremes: drawn afresh, they would drown the bias in noise.

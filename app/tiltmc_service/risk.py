@@ -1,0 +1,33 @@
+"""One book's risk from end to end: start in a worker, and spread the rest."""
+
+from collections.abc import Callable
+from typing import Any
+
+from tiltmc.risk.request import RiskRequest
+from tiltmc.risk.run import RiskRun
+from tiltmc_service import metrics
+from tiltmc_service.pricing import Compute, computing, finish, require_finite, submit
+from tiltmc_service.workers.calls import start_risk
+
+
+async def measure(
+    request: RiskRequest,
+    compute: Compute,
+    *,
+    received: float | None = None,
+    on_progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """A finite answer, or a Problem. Cancelling it stops the work. Time since `received` counts against the cap."""
+    async with computing(None if received is None else request.accuracy.max_ms / 1000):
+        # A survey can take far longer than a price, so it queues with the long runs' tasks.
+        outcome = await submit(compute.rest, start_risk, request, received)
+        if isinstance(outcome, RiskRun):
+            await finish(outcome, compute, on_progress)
+            outcome = outcome.result()
+    answer = outcome.as_dict()
+    require_finite(answer)
+    metrics.PATHS.labels("estimate").inc(outcome.paths)
+    metrics.PATHS.labels("pilot").inc(outcome.pilot_paths)
+    if not outcome.converged:
+        metrics.UNCONVERGED.inc()
+    return answer
