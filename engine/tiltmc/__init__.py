@@ -8,15 +8,18 @@ from tiltmc.models.black_scholes import BlackScholes, Dividend
 from tiltmc.models.cir import CIR
 from tiltmc.models.heston import Heston
 from tiltmc.models.lmm import LMM
+from tiltmc.models.local_vol import CEV, LocalVol, Surface
 from tiltmc.pricing import price
 from tiltmc.products.asian import Asian
 from tiltmc.products.autocallable import Autocallable
 from tiltmc.products.barrier import Barrier
 from tiltmc.products.basket import Basket, BasketBarrier
+from tiltmc.products.bermudan import Bermudan
 from tiltmc.products.butterfly import Butterfly
 from tiltmc.products.cap import Cap
 from tiltmc.products.digital import Digital
 from tiltmc.products.european import European
+from tiltmc.products.formula import Formula
 from tiltmc.products.lookback import Lookback
 from tiltmc.products.swaption import Swaption
 from tiltmc.proposals.aisde import AISDE
@@ -34,6 +37,7 @@ from tiltmc.risk.result import RiskResult
 
 __all__ = [
     "AISDE",
+    "CEV",
     "CIR",
     "GHS",
     "LMM",
@@ -45,6 +49,7 @@ __all__ = [
     "Barrier",
     "Basket",
     "BasketBarrier",
+    "Bermudan",
     "BlackScholes",
     "Butterfly",
     "Cap",
@@ -54,8 +59,10 @@ __all__ = [
     "Dividend",
     "European",
     "Exponential",
+    "Formula",
     "Heston",
     "InvalidInput",
+    "LocalVol",
     "Lookback",
     "Method",
     "Result",
@@ -63,6 +70,7 @@ __all__ = [
     "RobbinsMonro",
     "Shift",
     "SuFu",
+    "Surface",
     "Swaption",
     "measure_risk",
     "price",

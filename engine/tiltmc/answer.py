@@ -61,6 +61,7 @@ def build_result(
         convergence = {"paths": [count for count, _ in points], "std_error": [value for _, value in points]}
         optional["diagnostics"] = diagnostics | {"convergence": convergence}
 
+    method = job.plan.method.as_dict() | {"replicates": request.replicates(job.plan.method)}
     return Result(
         price=price,
         std_error=size * error if has_error else None,
@@ -69,7 +70,7 @@ def build_result(
         paths=1 if outcome.is_certain else paths,
         pilot_paths=pilot_paths,
         variance_reduction=reduction,
-        method=job.plan.method.as_dict() | {"replicates": request.replicates(job.plan.method)},
+        method=method | {"control_variate": True} if job.plan.has_hedged_rule else method,
         cache=cache,
         seed=request.seed,
         elapsed_ms=elapsed_ms,

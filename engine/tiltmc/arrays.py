@@ -10,6 +10,7 @@ Vector = Annotated[NDArray[np.float64], "float64[::1]"]
 Block = Annotated[NDArray[np.float64], "float64[:, ::1]"]
 Cube = Annotated[NDArray[np.float64], "float64[:, :, ::1]"]
 Indices = Annotated[NDArray[np.int64], "int64[::1]"]
+Flags = Annotated[NDArray[np.bool_], "boolean[::1]"]
 Keys = Annotated[NDArray[np.uint64], "uint64[::1]"]
 WordTable = Annotated[NDArray[np.uint32], "uint32[:, ::1]"]
 

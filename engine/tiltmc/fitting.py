@@ -9,39 +9,39 @@ from tiltmc.accuracy import Effort
 from tiltmc.arrays import Block, Vector
 from tiltmc.controls import fit_control, leg_directions
 from tiltmc.method import Method
-from tiltmc.models.base import Paths
 from tiltmc.pilot import Pilot, Target
 from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
-from tiltmc.products.base import Exercisable, SumOfOptions
+from tiltmc.products.base import Exercisable, Rule, RuleBudget, SumOfOptions
 from tiltmc.sampling.construction import Construction
 from tiltmc.smoothing.lognormal import LineSmoothed
+
+_RULE_COST = 3.0  # Of a path in the regression, beside one that is priced.
+_FEWEST_RULE_PATHS = 256
 
 
 def bridge_target(pilot: Pilot, integrand: Integrand) -> Target:
     return Target(pilot, integrand, Construction("bridge", integrand.noise))
 
 
-def fit_rule(problem: Problem, pilot: Pilot, effort: Effort) -> Block | None:
+def fit_rule(problem: Problem, method: Method | None, pilot: Pilot, effort: Effort) -> Rule | None:
     """The exercise rule, if the product has one. No price can do without it, so it shrinks to fit the time cap."""
     model, product = problem.trade
     if not isinstance(product, Exercisable):
         return None
-    construction = Construction("bridge", problem.noise)
+    cost = _RULE_COST * problem.cost
 
-    def simulate(count: int) -> Paths:
-        normals = pilot.normals(problem.noise.dimension, count)
-        pilot.paths += normals.shape[1]
-        pilot.work += normals.shape[1] * problem.cost
-        paths = problem.simulation.paths(construction.apply(normals))
-        assert isinstance(paths, Paths)
-        return paths
+    def normals(count: int) -> Block:
+        affordable = int(min(max(pilot.seconds_left() * 1e9 / cost, _FEWEST_RULE_PATHS), count))
+        pilot.cut_short |= affordable < count
+        drawn = pilot.normals(problem.noise.dimension, affordable)
+        pilot.paths += drawn.shape[1]
+        pilot.work += drawn.shape[1] * cost
+        return Construction("bridge", problem.noise).apply(drawn)
 
-    affordable = int(min(max(pilot.seconds_left(), 0.0) * 1e9 / (10 * problem.cost), 2**30))
-    before = pilot.paths
-    rule = product.fit_rule(model, simulate, max(affordable, 256), effort.rel_tol or 1e-3)
-    pilot.cut_short |= 2 * (pilot.paths - before) > affordable
-    return rule
+    usual = effort.paths**-0.5 if effort.paths else effort.abs_tol / (0.1 * float(model.state().mean()))
+    budget = RuleBudget(normals, effort.rel_tol or min(usual, 1e-3))
+    return product.fit_rule(model, problem.refinement, budget, hedged=method is None or method.control_variate)
 
 
 def fit_line(problem: Problem, pilot: Pilot) -> Vector | None:

@@ -38,7 +38,7 @@ class Differences:
     def __init__(self, names: tuple[str, ...], problem: Problem, integrand: Integrand) -> None:
         model, product = problem.trade
         self._jumps = integrand.jumps
-        self._state = model.state()
+        self._state, self._volatility_unit = model.state(), model.volatility_unit
         self._horizon = max(problem.timeline.expiry, 1e-6)
         self._deviations = np.maximum(model.deviations(self._horizon), 1e-4)
         self._first_step = min([driver.steps[0] for driver in problem.noise.drivers if driver.steps] + [self._horizon])
@@ -74,7 +74,7 @@ class Differences:
             order = 1 + (name == "gamma")
             return self._spot_terms(asset, order), (self._state[asset] * deviation) ** -order
         if name == "vega":
-            scale = deviation / math.sqrt(self._horizon)
+            scale = deviation / math.sqrt(self._horizon) * self._volatility_unit
             return self._slope(Bump(asset), "volatility", scale), 1 / scale
         if name == "theta":
             scale = min(self._horizon, self._first_step * (10 if self._jumps else 100))

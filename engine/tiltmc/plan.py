@@ -7,6 +7,7 @@ from tiltmc.codec import storable
 from tiltmc.controls import Control
 from tiltmc.method import Method
 from tiltmc.problem import Integrand, Problem
+from tiltmc.products.base import Rule
 from tiltmc.proposals.base import Density
 from tiltmc.smoothing.lognormal import smooth_along_line
 from tiltmc.smoothing.polynomial import PolynomialSmoothed
@@ -18,12 +19,16 @@ class Plan:
     method: Method  # As run, every choice resolved.
     dimension: int
     refinement: int = 1
-    rule: Block | None = None  # When to exercise.
+    rule: Rule | None = None  # When to exercise.
     line: Vector | None = None  # The increments along which polynomial smoothing integrates.
     directions: Block | None = None  # Of the gradient construction.
     density: Density | None = None
     strata: Vector | None = None  # The unit direction that is stratified.
     control: Control | None = None
+
+    @property
+    def has_hedged_rule(self) -> bool:
+        return self.rule is not None and self.rule.is_hedged
 
     def integrand(self, problem: Problem) -> Integrand:
         """A lognormal line and its hedge need no pilot, so they are aimed afresh and follow a moving spot."""

@@ -76,7 +76,7 @@ def fit_plan(request: Request, seconds: float, previous: Plan | None, refinement
 
 
 def _with_rule(request: Request, problem: Problem, pilot: Pilot) -> Problem:
-    rule = fit_rule(problem, pilot, request.effort)
+    rule = fit_rule(problem, request.chosen_method, pilot, request.effort)
     return problem if rule is None else Problem(problem.trade, problem.refinement, rule)
 
 

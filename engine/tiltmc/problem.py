@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from tiltmc.arrays import Block, Vector
 from tiltmc.models.base import NO_BUMP, Bump, Model
-from tiltmc.products.base import Exercisable, Product
+from tiltmc.products.base import Exercisable, Product, Rule
 from tiltmc.sampling.noise import Noise
 
 
@@ -28,18 +28,24 @@ class Integrand(Protocol):
 
 
 class Problem:
-    def __init__(self, trade: Trade, refinement: int = 1, rule: Block | None = None, bump: Bump = NO_BUMP) -> None:
+    def __init__(self, trade: Trade, refinement: int = 1, rule: Rule | None = None, bump: Bump = NO_BUMP) -> None:
         self.trade, self.refinement, self.rule = trade, refinement, rule
         model, product = trade
-        self.product = product.following(rule) if rule is not None and isinstance(product, Exercisable) else product
+        self.product = product
         self.timeline = product.timeline()
         self.simulation = model.simulation(self.timeline, refinement, bump)
         self.noise = self.simulation.noise
         self.cost = 2.0 + self.simulation.cost + product.cost_per_date * len(self.timeline.dates) * model.assets
         self.jumps = product.jumps
+        follows = rule and isinstance(product, Exercisable) and product.following(rule, model, self.simulation)
+        self._holder = follows or None
 
     def __call__(self, normals: Block) -> Vector:
-        return self.product.payoff(self.simulation.paths(normals))
+        return self._holder.payoffs(normals) if self._holder else self.product.payoff(self.simulation.paths(normals))
+
+    def raw_sample(self, normals: Block) -> tuple[Vector, float]:
+        """Payoffs with no hedge of an exercise rule, and their weight."""
+        return self._holder.payoffs(normals, raw=True) if self._holder else self(normals), 1.0
 
     def on(self, problem: "Problem") -> "Problem":
         return problem

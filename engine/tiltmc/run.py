@@ -196,7 +196,8 @@ class Run:
                 results.append(task())
                 if self.seconds_left() <= 0 or self.work_ms() > patience_ms:
                     break
-            if self._raw_variance is None and self._job.outline.is_smoothed and isinstance(results[0], Tally):
+            treated = self._job.outline.is_smoothed or self._job.plan.has_hedged_rule
+            if self._raw_variance is None and treated and isinstance(results[0], Tally):
                 price = float(results[0].sums[0].sum() / results[0].masses.sum())
                 self._raw_variance = self._job.estimator.raw_variance(self._request.seed, _RAW_SAMPLE, price)
             self.absorb(results)

@@ -121,6 +121,11 @@ class Model(ABC):
     def assets(self) -> int:
         return 1
 
+    @property
+    def volatility_unit(self) -> float:
+        """The move of the input that vega bumps, for a unit move of the spot's relative volatility."""
+        return 1.0
+
     @abstractmethod
     def simulation(self, timeline: Timeline, refinement: int, bump: Bump) -> Simulation:
         """Each `refinement` halves the steps of a grid that the engine chooses. This runs no kernel."""

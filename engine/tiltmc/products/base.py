@@ -4,14 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from tiltmc import checks
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
-from tiltmc.models.base import Line, Market, Model, Paths, Timeline
+from tiltmc.models.base import Line, Market, Model, Paths, Simulation, Timeline
 
 OPTIONS = ("call", "put", "straddle")
 
@@ -105,18 +105,32 @@ class SumOfOptions(ABC):
         return option_payoff(self.side, self.legs(paths)).sum(axis=0)
 
 
+class Rule(Protocol):
+    """When to exercise: storable data, which only its product reads."""
+
+    @property
+    def is_hedged(self) -> bool:
+        """Its payoffs come less a martingale, which is a control variate."""
+
+
+class RuleBudget(NamedTuple):
+    normals: Callable[[int], Block]  # Up to so many fresh paths' increments.
+    tolerance: float  # The relative accuracy wanted of the price.
+
+
+class RuleFollower(Protocol):
+    def payoffs(self, normals: Block, raw: bool = False) -> Vector:
+        """Discounted. `raw` leaves out any hedge."""
+
+
 class Exercisable(ABC):
     """A product whose holder decides. Its rule is fitted on pilot paths and kept in the plan."""
 
     @abstractmethod
-    def fit_rule(
-        self, model: Model, simulate: Callable[[int], Paths], affordable_paths: int, tolerance: float
-    ) -> Block:
-        """`simulate(n)` gives about n fresh paths. `tolerance` is the relative accuracy wanted of the price."""
+    def fit_rule(self, model: Model, refinement: int, budget: RuleBudget, hedged: bool) -> Rule: ...
 
     @abstractmethod
-    def following(self, rule: Block) -> Product:
-        """The product whose `payoff` exercises by `rule`."""
+    def following(self, rule: Rule, model: Model, simulation: Simulation) -> RuleFollower: ...
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,133 @@
+"""The Bermudan option, on one asset or several."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tiltmc import checks
+from tiltmc.arrays import Block, Vector
+from tiltmc.errors import InvalidInput
+from tiltmc.models.base import NO_BUMP, Bump, Model, Paths, Simulation, Timeline
+from tiltmc.products.base import OPTIONS, Exercisable, Product, RuleBudget, option_payoff, times, with_expiry
+from tiltmc.products.bermudan import rule as rules
+from tiltmc.products.bermudan.features import Features, Sample, draw, features_for
+from tiltmc.products.bermudan.market import Market, Terms
+
+_PATHS_PER_COVARIATE = 1024  # At a relative tolerance of 1e-3.
+_FURTHEST_START = 6.0
+# Pilot paths start in groups: each so much of the way to the strike, and then so many deviations into the money.
+# So the rule is known wherever exercise may happen, also far out of the money and after the spot has moved.
+_STARTS = ((0.0, 0.0), (0.0, 0.0), (0.0, -0.25), (0.0, 0.25), (0.35, -0.1), (0.7, 0.1), (1.0, 0.0), (1.0, 0.6))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bermudan(Product, Exercisable):
+    """An option that may be exercised on each of `exercises`, and at `expiry`.
+
+    With several assets, `combine` makes one level of their spots: the `max`, the `min` or the `average`.
+    """
+
+    option: str
+    strike: float
+    expiry: float
+    exercises: checks.Schedule
+    combine: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        expiry, combines = checks.time("product.expiry", self.expiry), ("average", "max", "min")
+        checks.normalise(
+            self,
+            option=checks.choice("product.option", self.option, OPTIONS),
+            strike=checks.number("product.strike", self.strike, 0.0),
+            expiry=expiry,
+            exercises=checks.schedule("product.exercises", self.exercises, expiry),
+            combine=None if self.combine is None else checks.choice("product.combine", self.combine, combines),
+        )
+
+    def bound(self, model: Model) -> Product:
+        if self.combine is None and model.assets > 1:
+            message = f"is required, since the model has {model.assets} assets"
+            raise InvalidInput("product.combine", f"{message}: give max, min or average")
+        terms = {name: getattr(self, name) for name in ("option", "strike", "expiry", "exercises")}
+        market = [getattr(model, field.name) for field in dataclasses.fields(model) if field.name != "spot"]  # type: ignore[arg-type]
+        setting = hashlib.blake2b(repr((terms, market)).encode(), digest_size=12).hexdigest()
+        return _BoundBermudan(
+            **terms, combine=self.combine if model.assets > 1 else "average", setting=setting, assets=model.assets
+        )
+
+    @functools.cached_property
+    def _terms(self) -> Terms:
+        dates = with_expiry(times(self.exercises, self.expiry), self.expiry)
+        later = dates[dates > checks.SAME_TIME]
+        return Terms(
+            self.option, self.strike, self.combine or "average", np.append(0.0, later), len(later) < len(dates)
+        )
+
+    @property
+    def jumps(self) -> bool:
+        return True
+
+    def timeline(self) -> Timeline:
+        return Timeline(self._terms.dates, self.expiry)
+
+    def payoff(self, paths: Paths) -> Vector:
+        """Of a holder with no rule, who waits until expiry."""
+        return option_payoff(self.option, self._terms.level(paths.spots[-1]) - self.strike) * paths.expiry_discount
+
+    def position(self, state: Vector, deviations: Vector) -> list[float]:
+        # A decision that is due today rests on the fit at the spot itself.
+        return (np.log(state) / deviations * (10 if self._terms.today else 1)).tolist()
+
+    def fit_rule(self, model: Model, refinement: int, budget: RuleBudget, hedged: bool) -> rules.ExerciseRule:
+        terms, simulation = self._terms, model.simulation(self.timeline(), refinement, NO_BUMP)
+        market = Market.of(model, simulation)
+        if simulation.is_certain:
+            return rules.ExerciseRule(market, np.empty((0, 5)), np.empty((0, 1, 1)), False)
+        features, deviation = self._features(model), float(model.deviations(self.expiry).mean())
+        effort = min(max(1e-3 / budget.tolerance, 0.5), 16.0)
+        normals = budget.normals(round(_PATHS_PER_COVARIATE * features.count * effort))
+        sample = self._dispersed(model, refinement, normals, deviation)
+        cells = min(max(round(3.6 * (normals.shape[1] / features.count**1.5) ** 0.25), 3), 32)
+        return rules.ExerciseRule(market, *rules.fit(terms, market, features, sample, deviation, cells), hedged)
+
+    def _features(self, model: Model) -> Features:
+        return features_for(model, self._terms) if len(self._terms.dates) > 1 else Features()
+
+    def _dispersed(self, model: Any, refinement: int, normals: Block, deviation: float) -> Sample:
+        level = float(self._terms.level(model.state()[:, None])[0])
+        far = _FURTHEST_START * deviation
+        to_strike = min(max(math.log((self.strike or level) / level), -far, -3.0), far, 3.0)
+        inwards = min(deviation, 1.0) * (-1 if self.option == "put" else 1)
+        samples = []
+        for (share, beyond), group in zip(_STARTS, np.array_split(normals, len(_STARTS), axis=1), strict=True):
+            factor = math.exp(share * to_strike + beyond * inwards)
+            if model.assets == 1:
+                simulation = model.simulation(self.timeline(), refinement, Bump(spot=factor - 1))
+            else:
+                spots = np.clip(factor * model.state(), checks.SMALLEST_PRICE, checks.LARGEST_AMOUNT)
+                simulation = dataclasses.replace(model, spot=spots).simulation(self.timeline(), refinement, NO_BUMP)
+            samples.append(draw(model, simulation, np.ascontiguousarray(group)))
+        return Sample(
+            *(None if parts[0] is None else np.concatenate(parts, -1) for parts in zip(*samples, strict=True))
+        )  # type: ignore[arg-type]
+
+    def following(self, rule: Any, model: Model, simulation: Simulation) -> rules.Holder:
+        return rules.Holder(self._terms, self._features(model), rule, model, simulation)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BoundBermudan(Bermudan):
+    """A stale rule lowers the price. `setting` digests all but the spots, so only their moves can share one."""
+
+    setting: str
+    assets: int
+
+    @property
+    def cost_per_date(self) -> float:  # type: ignore[override]
+        return 14.0 if self.assets == 1 else 10.0 + 30.0 / self.assets

@@ -1,0 +1,150 @@
+"""The exercise rule: fitted backwards by regression, as in Longstaff and Schwartz (2001), and followed forwards.
+
+The same regression fits a hedge. Taken off the cash flows, it lets a few thousand pilot paths do the work of
+millions, and it is the price's control variate. Under Black-Scholes on one asset only the premium over the
+European option is left to either, which is the control of Rasmussen (2005).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tiltmc.arrays import Block, Cube, Flags, Indices, Vector
+from tiltmc.codec import storable
+from tiltmc.compiler import kernel
+from tiltmc.models.base import Model
+from tiltmc.products.base import option_payoff
+from tiltmc.products.bermudan import splines
+from tiltmc.products.bermudan.features import Features, Sample, draw
+from tiltmc.products.bermudan.market import Market, Terms
+
+_MEMORY = 16.0  # In dates. Older residuals fade from the cash flows, or their noise would grow with every date.
+_STATE_STIFFNESS, _HEDGE_STIFFNESS = 0.02, 0.3
+_CHUNK = 2**17  # Covariates that are built at a time.
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class ExerciseRule:
+    """It keeps the market that it was fitted in, so that a bump for a Greek moves the paths and not the boundary."""
+
+    market: Market
+    grids: Block
+    coefficients: Cube  # [date, covariate, knot]. It has no dates where the future is certain.
+    is_hedged: bool
+
+
+def _scales(terms: Terms, levels: Block) -> Any:
+    """How the value grows with the level, up to a bounded factor."""
+    return 1.0 if terms.option == "put" else levels + (terms.strike + 1e-100)
+
+
+def fit(
+    terms: Terms, market: Market, features: Features, sample: Sample, deviation: float, cells: int
+) -> tuple[Block, Cube]:
+    """`deviation` is the log-level's at expiry."""
+    count, width = len(terms.dates) - 1, sample.spots.shape[2]
+    grids, coefficients = np.empty((count, 5)), np.empty((count, features.count, cells + 2))
+    stiffness = np.where(np.arange(features.count) < features.states, _STATE_STIFFNESS, _HEDGE_STIFFNESS)
+    step_widths = deviation * np.sqrt(np.diff(terms.dates) / terms.dates[-1])
+    final = option_payoff(terms.option, terms.level(sample.spots[-1]) - terms.strike)
+    values = final * (market.discounts[-1] if market.european is None else 0.0)
+    stopped = np.zeros(width, bool)
+    centre, spread = math.log(terms.strike + 1e-100), 0.0
+    chunk = max(_CHUNK // (width * features.count), 1)
+    for stop in range(count, 0, -chunk):
+        dates = slice(max(stop - chunk, 0), stop)
+        levels = np.ascontiguousarray(terms.level(sample.spots[dates]))
+        offers, covariates = (
+            market.offers(terms, sample.spots[dates], levels, dates),
+            features.covariates(sample, levels, dates),
+        )
+        # A level near zero, as after absorption or a large dividend, takes the grid's end.
+        highs = np.log(levels.max(axis=1) + 1e-100)
+        lows = np.maximum(np.log(levels.min(axis=1) + 1e-100), np.log(levels.mean(axis=1) + 1e-100) - 3 - 6 * deviation)
+        for row in reversed(range(len(levels))):
+            date, level = dates.start + row, levels[row]
+            inside = min(max(centre, lows[row]), highs[row])
+            grids[date] = splines.grid(inside, step_widths[date] + spread, lows[row], highs[row], cells)
+            places, scales = splines.locate(level[None], grids[date, None]), _scales(terms, level)
+            coefficients[date] = splines.regress(places[0], covariates[row], values / scales, cells, stiffness)
+            fitted = (
+                splines.evaluate(places, covariates[row, None], coefficients[date, None], features.states)[:, 0]
+                * scales
+            )
+            crossed, mean, scatter = _step_back(values, stopped, offers[row], fitted, level, _fading(count))
+            if crossed >= 8:  # The next grid is finest where paths have just crossed the boundary.
+                centre, spread = mean, scatter
+    return grids, coefficients
+
+
+def _fading(dates: int) -> float:
+    return min(1 - 1 / _MEMORY + 1 / dates, 1.0)
+
+
+@kernel
+def _step_back(
+    values: Vector, stopped: Flags, offers: Vector, fitted: Block, levels: Vector, fading: float
+) -> tuple[int, float, float]:
+    """Bring `values` and `stopped` back a date. Gives the count, and the log-levels' mean and deviation, of the
+    paths that wait now and stop next."""
+    count, total, squares = 0, 0.0, 0.0
+    for p in range(len(values)):
+        waiting = fitted[0, p]
+        stops = offers[p] > waiting
+        if stopped[p] and not stops and levels[p] > 0:
+            place = math.log(levels[p])
+            count, total, squares = count + 1, total + place, squares + place * place
+        stopped[p] = stops
+        values[p] = offers[p] if stops else waiting + fading * (values[p] - fitted[1, p] - waiting)
+    mean = total / max(count, 1)
+    return count, mean, math.sqrt(max(squares / max(count, 1) - mean * mean, 0.0))
+
+
+class Holder:
+    """One who follows `rule` on the paths of `simulation`."""
+
+    def __init__(self, terms: Terms, features: Features, rule: ExerciseRule, model: Model, simulation: Any) -> None:
+        self._terms, self._features, self._rule = terms, features, rule
+        self._model, self._simulation, self._market = model, simulation, Market.of(model, simulation)
+
+    def payoffs(self, normals: Block, raw: bool = False) -> Vector:
+        terms, rule, market, every = self._terms, self._rule, self._market, slice(0, None)
+        if not len(rule.coefficients):
+            levels = terms.level(self._simulation.paths(normals).spots)
+            paid = market.discounts[:, None] * option_payoff(terms.option, levels - terms.strike)
+            return paid[0 if terms.today else 1 :].max(axis=0)
+        sample = draw(self._model, self._simulation, normals)
+        levels = np.ascontiguousarray(terms.level(sample.spots))
+        before = levels[:-1]
+        covariates = self._features.covariates(sample, before, every)
+        fitted = splines.evaluate(
+            splines.locate(before, rule.grids), covariates, rule.coefficients, self._features.states
+        )
+        if terms.option != "put":
+            fitted *= _scales(terms, before)
+        dates, hedges = _follow(rule.market.offers(terms, sample.spots[:-1], before, every), fitted)
+        final = levels[dates, np.arange(len(dates))]
+        payoffs = market.discounts[dates] * option_payoff(terms.option, final - terms.strike)
+        if raw or not rule.is_hedged:
+            return payoffs
+        if market.european is not None:
+            payoffs -= market.european_values(terms, final, dates)
+            payoffs += market.european_values(terms, levels[0, :1], [0])
+        return payoffs - hedges
+
+
+@kernel
+def _follow(offers: Block, fitted: Cube) -> tuple[Indices, Vector]:
+    """Each path's date of exercise, and its hedge's gains up to then."""
+    count, width = offers.shape
+    dates, hedges = np.full(width, count), np.zeros(width)
+    for date in range(count - 1, -1, -1):
+        offer, waiting, gain = offers[date], fitted[0, date], fitted[1, date]
+        for p in range(width):
+            stops = offer[p] > waiting[p]
+            dates[p] = date if stops else dates[p]
+            hedges[p] = 0.0 if stops else hedges[p] + gain[p]
+    return dates, hedges
