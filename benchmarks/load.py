@@ -9,7 +9,6 @@ from typing import Any
 
 import psutil
 import uvloop
-
 from benchmarks.desk import ASIAN, Connection, Reply, percentile, ticks
 from tests.servers import Server
 

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
-from tiltmc.reuse import PlanKey, StoredPlan
 
 from tests.servers import RedisServer, Server, wait_until
 from tests.service.trades import ASIAN, assert_right, geometric
+from tiltmc.reuse import PlanKey, StoredPlan
 from tiltmc_service.cache import open_cache
 from tiltmc_service.settings import Settings
 

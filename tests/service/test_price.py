@@ -3,8 +3,8 @@
 import json
 
 import pytest
-import tiltmc
 
+import tiltmc
 from tests.servers import ROOT
 from tests.service.trades import ASIAN, EUROPEAN, assert_right, changed, geometric, lasting
 from tiltmc_service.schemas import MODELS, PRODUCTS

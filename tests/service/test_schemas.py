@@ -4,8 +4,8 @@ import dataclasses
 from datetime import date
 
 import pytest
-import tiltmc
 
+import tiltmc
 from tests.service.trades import ASIAN, EUROPEAN, changed
 from tiltmc_service.problems import Problem
 from tiltmc_service.schemas import MODELS, PRODUCTS, Accuracy, Calendar, PriceRequest, parse
