@@ -76,6 +76,13 @@ class Server:
         assert response.status_code == 200, response.text
         return response.json()
 
+    def begin_price(self, body=b"", length=None):
+        """A raw connection that has sent POST /price, declaring `length` bytes of body. Closing it hangs up."""
+        connection = socket.create_connection(("127.0.0.1", self.port), timeout=30)
+        headers = f"Host: localhost\r\nContent-Type: application/json\r\nContent-Length: {length or len(body)}"
+        connection.sendall(f"POST /price HTTP/1.1\r\n{headers}\r\n\r\n".encode() + body)
+        return connection
+
     def metric(self, name, **labels):
         """The sum of the samples with this name and these labels."""
         families = text_string_to_metric_families(self.client.get("/metrics").text)

@@ -46,10 +46,7 @@ def test_a_wrong_media_type_names_the_header(server, headers):
 
 
 def test_a_body_declared_too_large_is_refused_unread(server):
-    with socket.create_connection(("127.0.0.1", server.port), timeout=10) as connection:
-        connection.sendall(
-            b"POST /price HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: 999999999\r\n\r\n"
-        )
+    with server.begin_price(length=999_999_999) as connection:
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
 

@@ -1,10 +1,9 @@
 """Overload, lost clients, lost workers, and starting and stopping."""
 
-import socket
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import psutil
 import pytest
 
@@ -12,6 +11,7 @@ from tests.servers import Server, wait_until
 from tests.service.trades import ASIAN, EUROPEAN, assert_problem, assert_right, changed, lasting
 
 QUEUE = 3
+A_MINUTE = json.dumps(lasting(60_000)).encode()
 
 
 @pytest.fixture(scope="module")
@@ -29,15 +29,6 @@ def await_computing(worker):
     wait_until(lambda: worker.cpu_times().user > before + 0.05, what="the worker to compute")
 
 
-def send_and_hold(server, request):
-    """A connection with a request under way. Closing it hangs up."""
-    body = httpx.Request("POST", server.url, json=request).content
-    connection = socket.create_connection(("127.0.0.1", server.port), timeout=30)
-    head = f"POST /price HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
-    connection.sendall(head.encode() + body)
-    return connection
-
-
 def is_gone(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE
@@ -46,7 +37,7 @@ def is_gone(process):
 
 
 def test_a_full_queue_refuses_until_there_is_room(small):
-    held = [send_and_hold(small, lasting(60_000)) for _ in range(QUEUE)]
+    held = [small.begin_price(A_MINUTE) for _ in range(QUEUE)]
     await_in_flight(small, QUEUE)
     for _ in range(10 * QUEUE):
         refused = small.client.post("/price", json=EUROPEAN)
@@ -65,7 +56,7 @@ def test_a_full_queue_refuses_until_there_is_room(small):
 
 def test_a_client_that_hangs_up_stops_costing_cpu(small):
     [worker] = small.workers()
-    with send_and_hold(small, lasting(60_000)):
+    with small.begin_price(A_MINUTE):
         await_computing(worker)
     await_in_flight(small, 0)
     small.price(EUROPEAN)  # Once this is answered, the task that was running has ended.
@@ -76,10 +67,7 @@ def test_a_client_that_hangs_up_stops_costing_cpu(small):
 
 
 def test_a_stalled_upload_gives_up_its_place(small):
-    with socket.create_connection(("127.0.0.1", small.port), timeout=30) as connection:
-        connection.sendall(
-            b"POST /price HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: 99\r\n\r\n{"
-        )
+    with small.begin_price(b"{", length=99) as connection:
         assert connection.recv(100).startswith(b"HTTP/1.1 408")
     await_in_flight(small, 0)
 
