@@ -1,0 +1,1 @@
+"""Other pricers, each given its best settings. All are optional."""
