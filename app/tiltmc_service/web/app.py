@@ -24,7 +24,7 @@ from tiltmc_service.logs import fields
 from tiltmc_service.pricing import Pricer
 from tiltmc_service.problems import FieldError, Problem, invalid_fields
 from tiltmc_service.settings import Settings
-from tiltmc_service.web import books, operations, price, risk
+from tiltmc_service.web import books, operations, page, price, risk
 from tiltmc_service.web.access import RequireKey
 from tiltmc_service.web.exchange import problem_response
 from tiltmc_service.web.middleware import AnswerErrors, Observe, Shortcut
@@ -39,6 +39,7 @@ ROUTERS = [
     books.router,
     risk.router,
     operations.router,
+    page.router,
 ]
 
 

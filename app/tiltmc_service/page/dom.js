@@ -1,0 +1,32 @@
+// Building elements. Strings always become text nodes, so nobody's text can become markup.
+
+export const byId = (id) => document.getElementById(id);
+
+/** An element. Attributes named on... are listeners; false and missing attributes and children are left out. */
+export function element(tag, attributes = {}, ...children) {
+  const node = document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
+    else if (value !== false && value != null) node.setAttribute(name, value === true ? "" : value);
+  }
+  return fill(node, ...children);
+}
+
+export function fill(node, ...children) {
+  node.replaceChildren(...children.flat().filter((child) => child !== false && child != null));
+  return node;
+}
+
+/** One entry of a <dl class="facts">. */
+export function fact(name, value, note) {
+  const details = [element("dd", {}, value), element("dd", { class: "note" }, note)];
+  return element("div", { "data-fact": name }, element("dt", {}, name), details);
+}
+
+export const items = (texts) => texts.map((text) => element("li", {}, text));
+
+export function save(blob, name) {
+  const href = URL.createObjectURL(blob);
+  element("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}

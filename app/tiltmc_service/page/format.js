@@ -1,0 +1,50 @@
+// Numbers as text, with no more digits than their errors justify.
+
+const MOST_DIGITS = 10;
+const magnitude = (value) => (value ? Number(value.toExponential().split("e")[1]) : 0);
+const english = (value, options) => value.toLocaleString("en-US", options).replace("-", "−");
+
+export const count = (value) => english(Math.round(value));
+export const halfWidth = (interval) => (interval ? (interval[1] - interval[0]) / 2 : null);
+export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const percent = (fraction) => `${significant(100 * fraction, 6)}%`;
+export const duration = (ms) => (ms < 999.5 ? `${significant(ms, ms < 10 ? 2 : 3)} ms` : `${significant(ms / 1000, 3)} s`);
+
+export function significant(value, digits) {
+  if (value && (Math.abs(value) < 1e-6 || Math.abs(value) >= 1e15)) return scientific(value, digits);
+  return english(value + 0, { maximumSignificantDigits: digits });
+}
+
+export function scientific(value, digits) {
+  return value.toExponential(digits - 1).replace("e+", "e").replaceAll("-", "−");
+}
+
+export function ratio(value) {
+  const notation = value >= 1e15 ? "scientific" : value >= 1e5 ? "compact" : "standard";
+  return `${english(value, { notation, maximumSignificantDigits: 2 })}×`;
+}
+
+/** An error has two digits. */
+export function uncertainty(error) {
+  return error < 1e-6 ? scientific(error, 2) : english(error, { minimumSignificantDigits: 2, maximumSignificantDigits: 2 });
+}
+
+/** `value` down to the place of its error's second digit. An error of 0 is exact, and null is unknown. */
+export function justified(value, error) {
+  if (!error) return significant(value, error === 0 ? MOST_DIGITS : 4);
+  const finest = magnitude(value || error) + 1 - MOST_DIGITS;
+  const place = Math.max(magnitude(Number(error.toPrecision(2))) - 1, finest);
+  const units = Math.round(value / 10 ** place);
+  const rounded = units ? units * 10 ** place : 0;
+  if (place < -12) return units ? scientific(rounded, magnitude(units) + 1) : "0";
+  const decimals = Math.max(0, -place);
+  return english(rounded, { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
+}
+
+export function plusMinus(error) {
+  return error ? `± ${uncertainty(error)}` : error === 0 ? "exact" : "no error estimate";
+}
+
+export function range(interval) {
+  return interval.map((end) => justified(end, halfWidth(interval))).join(" to ");
+}
