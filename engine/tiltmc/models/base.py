@@ -31,6 +31,8 @@ class Bump(NamedTuple):
     volatility: float = 0.0
     rate: float = 0.0
     elapsed: float = 0.0
+    drift: tuple[float, ...] = ()  # For risk: each asset's real-world growth rate,
+    drift_until: float = 0.0  # up to this time of the grid.
 
 
 NO_BUMP = Bump()

@@ -22,6 +22,11 @@ class Carry:
         self.steps = self.times[1:] - self.times[:-1]
         interest = curves.accumulated(rate, self.times, bump.rate)
         self.log_growth = np.array([interest - curves.accumulated(paid, self.times) for paid in yields]).T.copy()
+        self.excess_growth = np.zeros_like(self.log_growth)  # Beyond the risk-neutral.
+        if bump.drift:
+            early = np.minimum(np.arange(len(self.times)), grid.place([bump.drift_until])[0])
+            self.excess_growth = np.outer(self.times[early], bump.drift) - self.log_growth[early]
+            self.log_growth += self.excess_growth
         self.log_discounts = -interest
         self.discounts = np.exp(self.log_discounts[grid.marks])
         expiry = np.array(max(timeline.expiry - bump.elapsed, 0.0))

@@ -83,6 +83,13 @@ def _warnings(request: RiskRequest, outcome: Outcome) -> list[str]:
                 f"The tail beyond {loss:g} is thin: its probability rests on the equivalent of {count:.0f} scenarios"
             )
             warnings.append(f"{found}. To mend that, {remedy}.")
+    if outcome.counter.book.has_rules:
+        warnings.append(
+            "Bermudans follow a fitted exercise rule, so their values are lower bounds, today and at the horizon. "
+            "The intervals are for that rule."
+        )
+    if outcome.counter.book.rules_cut_short:
+        warnings.append("The time cap cut the fit of an exercise rule short, so the rule is a poorer one.")
     if (level := min(request.levels)) < 0.5:
         warnings.append(
             f"A level is a confidence: the worst {level:.4g} of outcomes lie beyond level {1 - level:.10g}."

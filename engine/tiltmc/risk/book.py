@@ -8,15 +8,20 @@ import numpy as np
 
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
+from tiltmc.pilot import Pilot
 from tiltmc.products.autocallable import Autocallable
 from tiltmc.products.base import Cash
+from tiltmc.products.bermudan import Bermudan
 from tiltmc.products.digital import Digital
+from tiltmc.risk.exercise import with_rule
 from tiltmc.risk.market import Past
 from tiltmc.risk.request import Position, RiskRequest
-from tiltmc.risk.valuation import Valuation
+from tiltmc.risk.valuation import Rules, Valuation
+from tiltmc.sampling.construction import Construction
 from tiltmc.sampling.streams import Stream, block_width
 
 _ROUNDING = 1e-13
+_MOST_RULES = 100
 
 
 class Outcomes(NamedTuple):
@@ -42,17 +47,28 @@ def blocks(first: int, stop: int, width: int, groups: int) -> Iterator[tuple[int
 
 
 class Book:
-    def __init__(self, request: RiskRequest, refinement: int) -> None:
+    def __init__(self, request: RiskRequest, refinement: int, seconds: float) -> None:
+        """`seconds` are for fitting exercise rules."""
         self.refinement = refinement
-        positions = request.positions
-        self.horizon = Valuation(request, positions, request.horizon, refinement)
-        self.today = Valuation(request, positions, 0.0, refinement)
+        positions, pilot = request.positions, Pilot(subseed(request.seed, "rules"), seconds)
+        bermudans = dict.fromkeys(held.product for held in positions if isinstance(held.product, Bermudan))
+        if len(bermudans) > _MOST_RULES:
+            message = f"hold {len(bermudans):,} different Bermudans, each of which needs a regression of its own"
+            raise InvalidInput("positions", f"{message}: give at most {_MOST_RULES}")
+        rules: Rules = {product: with_rule(request.model, product, refinement, pilot) for product in bermudans}
+        self.has_rules, self.rules_cut_short = bool(rules), pilot.cut_short
+        self.horizon = Valuation(request, rules, request.horizon, refinement)
+        self.today = Valuation(request, rules, 0.0, refinement)
         self.noise = self.horizon.market.before
         self.grids = max(self.horizon.grids, self.today.grids)
         spot = float(request.model.state().max())
         # Losses closer than this are one loss.
         self.rounding = _ROUNDING * sum(abs(held.quantity) * _usual_size(held, spot) for held in positions) + 1e-100
         self._known_today, self._past_today = self.today.known(np.empty((0, 1)))
+
+    def construct_by(self, name: str) -> None:
+        for valuation in (self.today, self.horizon):
+            valuation.construction = Construction(name, valuation.market.after)
 
     def cost(self, continuations: int) -> float:
         """Modelled nanoseconds for a scenario."""

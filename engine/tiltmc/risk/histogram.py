@@ -48,7 +48,7 @@ class Counter(NamedTuple):
     @property
     def paths_today(self) -> int:
         """For each scenario. About as many continuations bear on a shortfall."""
-        return max(self.survey.continuations // 4, 2) if self.book.horizon.is_nested else 2
+        return max(self.survey.continuations // 8, 2) if self.book.horizon.is_nested else 2
 
     @property
     def cost(self) -> float:

@@ -4,7 +4,6 @@ The normals before that moment make a scenario; those after it continue the scen
 own dates of the whole path, so its state at that moment (an average, a hit, a call) needs no code of its own.
 """
 
-import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from scipy.special import log_ndtr
 from tiltmc import checks, curves
 from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.curves import Curve
-from tiltmc.models.base import NO_BUMP, Line, Model, Paths, Steps, Sweep, Timeline
+from tiltmc.models.base import Bump, Line, Paths, Steps, Sweep, Timeline
 from tiltmc.sampling.noise import Driver, Noise
 
 
@@ -47,33 +46,17 @@ def accrued(curve: float | Curve, start: float, times: Any, power: int = 1) -> A
     return curves.accumulated(curve, ends, power=power) - curves.accumulated(curve, np.array(start), power=power)
 
 
-def drifting(model: Any, drift: tuple[float, ...], horizon: float) -> Model:
-    """`model`, with yields under which each asset grows at its `drift` up to the horizon, and as before after it."""
-    yields = []
-    for paid, growth in zip(yields_of(model), drift, strict=True):
-        ends = [horizon, horizon + checks.LONGEST_TIME, *curves.pillars(model.rate, paid)]
-        times = merged_dates([np.array(ends)])[1:]
-        early = np.minimum(times, horizon)
-        total = curves.accumulated(model.rate, early) - growth * early + accrued(paid, horizon, times)
-        yields.append(Curve(tuple(times.tolist()), tuple((total / times).tolist())))
-    changed = copy.copy(model)
-    changed.__dict__.pop("parameters", None)
-    checks.normalise(changed, dividend_yield=tuple(yields) if model.assets > 1 else yields[0])
-    return changed
-
-
 class Market:
-    """A model on the book's dates, of which `moment` is one. `sides` are the extremes that some position watches."""
+    """A model on the book's dates, cut at `bump.drift_until`. `sides` are the extremes that positions watch."""
 
-    def __init__(
-        self, model: Any, timeline: Timeline, moment: float, sides: tuple[float, ...], refinement: int
-    ) -> None:
-        self.dates, self.moment, self._sides, self._rate = timeline.dates, moment, sides, model.rate
-        self.row = int(rows_of(self.dates, moment))
-        self.simulation = model.simulation(timeline, refinement, NO_BUMP)
+    def __init__(self, model: Any, timeline: Timeline, bump: Bump, sides: tuple[float, ...], refinement: int) -> None:
+        self.dates, self.moment, self._sides, self._rate = timeline.dates, bump.drift_until, sides, model.rate
+        self.row = int(rows_of(self.dates, self.moment))
+        self.interest_so_far = float(accrued(model.rate, 0.0, self.moment))
+        self.simulation = model.simulation(timeline, refinement, bump)
         self.noise = noise = self.simulation.noise
         self.assets = model.assets
-        self.step_times = np.r_[0.0, np.cumsum(noise.drivers[0].steps)]
+        self.step_times = self.simulation.carry.grid.times
         self.step = int(self.steps_to(self.dates[self.row]))
 
         before, after, is_before = [], [], []

@@ -5,21 +5,26 @@ independent whatever the sampler, as single Sobol points are not.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
-from tiltmc.arrays import Block, Vector
+from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.risk.book import subseed
 from tiltmc.risk.histogram import Counter, Histogram
 
 FEWEST_IN_TAIL = 20  # Effective scenarios, under which a bootstrap cannot be trusted.
 _RESAMPLES = 500
-# What is left after a correction is 1.4 times that correction at worst, where noise meets a loss that is flat.
-# A first-order scheme's bias equals the change from the grid of twice the step; this allows for an order of 3/4.
-BIAS_ALLOWANCE = 1.5
+# A first-order scheme's bias equals the change from the grid of twice the step. This allows for an order of 3/4.
+_STEP_ALLOWANCE = 1.5
+# Revaluation noise widens the tails, and its variance is double in the halves: the jackknife of Gordy and Juneja
+# (2010). The bias is once that change where the noise is small beside the tail's own scale, and up to 2.4 times
+# where the loss is flat. By the change over that scale: the multiple taken out, and the multiple allowed for.
+_CHANGE_OVER_SCALE = (0.0, 0.6, 1.5)
+_CORRECTIONS = (1.0, 1.45, 1.95)
+_ALLOWANCES = (0.2, 1.0, 0.65)
 _UNSEEN = 3.0  # An event that n scenarios all missed has a chance below 3 / n, at 95%.
 
 
@@ -88,6 +93,34 @@ def _from_the_top(sums: Block) -> Block:
     return above
 
 
+class _Column(NamedTuple):
+    """Blocks are `[resample, figure]`."""
+
+    today: Block
+    var: Block
+    es: Block
+    tail: Block
+    near: Block  # The mean VaR over nearby levels. Between two columns it differs as the VaR does, with less noise.
+    scales: Vector  # How far the loss must grow from the VaR for its chance to fall by a factor of e.
+    bins: Indices
+
+
+def _column(law: _Law, today: Block, chances: Vector, thresholds: Vector, is_compared: bool) -> _Column:
+    def at(chances: Vector) -> Cube:
+        return np.array([law.measures(chance) for chance in chances]).transpose(1, 2, 0)
+
+    var, es, bins = at(chances)
+    near, scales = var, np.zeros(len(chances))
+    if is_compared:
+        rarer, commoner = 0.6 * chances, np.minimum(1.4 * chances, 0.5 * (1 + chances))
+        (high, high_es, _), (low, low_es, _) = at(rarer), at(commoner)
+        scales = np.minimum((high - var)[0] / np.log(chances / rarer), (var - low)[0] / np.log(commoner / chances))
+        on_atom = scales < 1e-6 * (high - low)[0]
+        near = np.where(on_atom, var, (commoner * low_es - rarer * high_es) / (commoner - rarer))
+    tail = law.chances(thresholds - today)
+    return _Column(today, today + var, today + es, tail, today + near, scales, bins[0].astype(np.int64))
+
+
 def read(histogram: Histogram, counter: Counter, levels: Vector, thresholds: Vector) -> Reading:
     book, survey, groups = counter.book, counter.survey, len(histogram.counts)
     random = np.random.default_rng(subseed(counter.seed, "bootstrap"))
@@ -96,13 +129,23 @@ def read(histogram: Histogram, counter: Counter, levels: Vector, thresholds: Vec
     picks /= (picks @ histogram.counts)[:, None]
     ends, chances = bounds(survey.edges, histogram), 1 - levels
 
-    columns, bins = [], np.empty(0, int)
+    columns = []
     for column, (masses, moments) in enumerate(zip(histogram.masses, histogram.moments, strict=True)):
         law, today = _Law(ends, masses, moments, picks), picks @ histogram.today[column % book.grids, :, None]
-        var, es, found = np.array([law.measures(chance) for chance in chances]).transpose(1, 2, 0)
-        columns.append((today, today + var, today + es, law.chances(thresholds - today + 2 * book.rounding)))
-        bins = bins if column else found[0].astype(int)
-    today_, var_, es_, tail = (_figures(draws, groups, book.grids) for draws in zip(*columns, strict=True))
+        columns.append(_column(law, today, chances, thresholds + 2 * book.rounding, len(histogram.masses) > 1))
+    fine, bins = columns[0], columns[0].bins
+    coarse, halves = columns[book.grids - 1], columns[-1 if book.horizon.is_nested else 0]
+    change = (halves.es - fine.es)[0]
+    ratios = np.abs(change) / (fine.scales + book.rounding)
+    multiples = [np.interp(ratios, _CHANGE_OVER_SCALE, own) for own in (_CORRECTIONS, _ALLOWANCES)]
+    today_ = _figures(fine.today, 0 * fine.today, coarse.today - fine.today, 0.0, 0.0, groups)
+    es_ = _figures(fine.es, halves.es - fine.es, coarse.es - fine.es, multiples[0], multiples[1], groups)
+    var_ = _figures(fine.var, halves.near - fine.near, coarse.near - fine.near, multiples[0], multiples[1], groups)
+    tail = _figures(fine.tail, halves.tail - fine.tail, coarse.tail - fine.tail, 1.0, 1.5, groups)
+    # The two corrections are made apart, and on a flat loss they could leave the shortfall under the VaR.
+    var_ = _widened(
+        var_._replace(values=np.minimum(var_.values, es_.values)), 0.0, np.maximum(var_.values - es_.values, 0)
+    )
 
     masses, count = histogram.masses[0].sum(axis=0), histogram.scenarios
     effective = np.square(_from_the_top(masses)) / np.maximum(_from_the_top(histogram.squares), 1e-300)
@@ -128,23 +171,19 @@ def read(histogram: Histogram, counter: Counter, levels: Vector, thresholds: Vec
     return Reading(today_, var_, es_, tail, effective[bins], beyond, unseen)
 
 
-def _figures(columns: tuple[Block, ...], groups: int, grids: int) -> Figures:
-    """From each column's `[resample, figure]`, whose first row is the sample itself."""
-    still = np.zeros_like(columns[0])
-    # Revaluation noise widens the tails in proportion to its variance, which is double in the halves.
-    # This is the jackknife of Gordy and Juneja (2010).
-    nesting = columns[0] - columns[-1] if len(columns) > grids else still
-    step = columns[0] - columns[1] if grids > 1 else still
-    draws = columns[0] + nesting
+def _figures(draws: Block, nesting: Block, step: Block, correction: Any, allowance: Any, groups: int) -> Figures:
+    """From `[resample, figure]`, whose first row is the sample itself, and its changes in the halves and by grid."""
+    draws = draws - correction * nesting
     values, student = draws[0], float(stdtrit(groups - 1, 0.98)) * math.sqrt(groups / (groups - 1))
     # Percentiles, widened for the few groups as Student's interval is, and never narrower than that one.
     low, high = (np.quantile(draws[1:], [0.025, 0.975], axis=0) - values) * student / ndtri(0.975)
     least = student * draws[1:].std(axis=0)
     below, above = np.maximum(-low, least), np.maximum(high, least)
-    allowance = BIAS_ALLOWANCE * (np.abs(nesting[0]) + np.abs(step[0]))
-    sure = [BIAS_ALLOWANCE * np.maximum(np.abs(bias[0]) - bias[1:].std(axis=0), 0.0) for bias in (nesting, step)]
-    sampling = 0.5 * (below + above) + allowance - sure[0] - sure[1]
-    return Figures(values, below + allowance, above + allowance, sampling, *sure)
+    biases = allowance * nesting, _STEP_ALLOWANCE * step
+    allowed = np.abs(biases[0][0]) + np.abs(biases[1][0])
+    sure = [np.maximum(np.abs(bias[0]) - bias[1:].std(axis=0), 0.0) for bias in biases]
+    sampling = 0.5 * (below + above) + allowed - sure[0] - sure[1]
+    return Figures(values, below + allowed, above + allowed, sampling, *sure)
 
 
 def _widened(figures: Figures, below: ArrayLike, above: ArrayLike) -> Figures:

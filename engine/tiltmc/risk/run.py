@@ -25,13 +25,15 @@ from tiltmc.risk.survey import FEWEST_SCENARIOS, most_continuations, survey
 _TASK_WORK = 6e7  # Modelled nanoseconds.
 _MOST_TASKS = 64
 _PILOT_SHARE = 0.4  # Of the time cap.
-_BIAS_SHARE = 0.6  # Of the tolerance.
+_BIAS_SHARE = 0.5  # Of the tolerance.
+_VAR_TOLERANCE = 1.5  # Times the shortfall's.
+_VAR_WORK = 2e8  # Modelled nanoseconds, beyond which a VaR alone does not prolong a run.
 
 
 def _prepare(request: RiskRequest, refinement: int, seconds: float) -> Counter:
     deadline = time.monotonic() + seconds
     with np.errstate(all="ignore"):
-        book = Book(request, refinement)
+        book = Book(request, refinement, 0.5 * seconds)
         return Counter(book, survey(request, book, deadline - time.monotonic()), request.sampling, request.seed)
 
 
@@ -131,8 +133,15 @@ class RiskRun:
         # A restart that the time cap cuts short must not replace a better answer.
         if not (cut_short and self._best and self._best.histogram.scenarios > 2 * count):
             self._best = Outcome(counter, histogram, reading)
-        if count == paths or (not paths and not unmet.any() and count >= FEWEST_SCENARIOS // 4):
+        if count == paths:
             return self._finish(True)
+        if not paths and not unmet.any() and count >= FEWEST_SCENARIOS // 4:
+            # A quantile is noisier than a tail's mean, so it may ask for more while more is cheap.
+            loose = (reading.var.sampling > _VAR_TOLERANCE * tolerances).any()
+            if cut_short or not loose or self.seconds_left() <= 0 or count * counter.cost > min(_VAR_WORK, 0.1 * cap):
+                return self._finish(True)
+            self._goal = 2 * count
+            return None
         if cut_short or self.seconds_left() <= 0:
             return self._finish(False)
         near_zero = (np.abs(es.values) <= 2 * es.half_widths) & ~thin & (reading.unseen_excess == 0)

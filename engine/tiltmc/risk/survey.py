@@ -82,16 +82,30 @@ class _Pilot:
                 break
         return np.hstack(points), _joined(outcomes)
 
-    def continuations(self) -> int:
-        """Enough for the losses to stand out from the revaluation's noise."""
-        horizon, most = self._book.horizon, most_continuations(self._request, self._book)
-        count = min(4 if horizon.is_smooth else 16, most)
-        while horizon.is_nested and 8 * count <= most and self.has_time:
-            halves = self.draw(mixtures.explorer(self.widened), 128, count)[1].halves
-            noise = np.square(halves[0] - halves[1]).mean() / 4
-            if noise <= _PILOT_NOISE**2 * (halves.mean(axis=0).var() - noise) / 3 + self._book.rounding**2:
-                break
+    def _noise_and_spread(self, continuations: int) -> tuple[float, float]:
+        """The variances of a scenario's revaluation, and of the loss among the widened scenarios."""
+        halves = self.draw(mixtures.explorer(self.widened), 128, continuations)[1].halves
+        noise = float(np.square(halves[0] - halves[1]).mean()) / 4
+        return noise, float(halves.mean(axis=0).var()) - noise
+
+    def tune_revaluation(self) -> int:
+        """Choose the continuations' construction, and enough of them for the losses to stand out from their noise."""
+        book, most = self._book, most_continuations(self._request, self._book)
+        count = min(8 if book.horizon.is_smooth else 16, most)
+        if not book.horizon.is_nested:
+            book.construct_by("pca")
+            return count
+        noise, spread = self._noise_and_spread(count)
+        if self.has_time:  # Principal components suit averages, and the bridge suits extremes.
+            book.construct_by("pca")
+            by_components = self._noise_and_spread(count)
+            if by_components[0] < 0.7 * noise:
+                noise, spread = by_components
+            else:
+                book.construct_by("bridge")
+        while noise > _PILOT_NOISE**2 * spread / 3 + book.rounding**2 and 8 * count <= most and self.has_time:
             count *= 4 if 16 * count <= most else 2
+            noise, spread = self._noise_and_spread(count)
         return count
 
 
@@ -102,7 +116,7 @@ def _joined(parts: list[Outcomes]) -> Outcomes:
 def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
     """Sample in stages, each aimed at the worst losses seen so far, until every tail asked about is reached."""
     pilot, sampling = _Pilot(request, book, seconds), request.sampling
-    continuations = pilot.continuations()
+    continuations = pilot.tune_revaluation()
     today = float(book.values_today(subseed(request.seed, "pilot"), 0, 256, 1)[0, 0])
     thresholds, chances = np.array(request.thresholds) - today, 1 - np.array(request.levels)
     size = 1 << int(math.log2(min(max(2e7 / book.cost(continuations), 512), 2048)))
@@ -171,10 +185,11 @@ def _needed(
     in_tail = (outcomes.losses[0] >= cuts[:, None]) * weights
     noise = in_tail @ np.square(outcomes.halves[0] - outcomes.halves[1]) / (4 * in_tail.sum(axis=1))
     biases = np.minimum(noise / (2 * excesses + book.rounding), np.sqrt(noise))
+    biases *= np.minimum(0.5 + 4 * biases / (excesses + book.rounding), 2.0)  # A flat loss needs a wider allowance.
     relative = DEFAULT_REL_TOL if request.accuracy.paths else request.accuracy.rel_tol or 0.0
     sizes = np.maximum(np.abs(today + cuts + excesses), excesses)
     tolerances = np.maximum(relative * sizes, request.accuracy.abs_tol or 0.0) + 10 * book.rounding
-    return float((biases / (0.3 * tolerances)).max() ** 0.8)
+    return float((biases / (0.6 * tolerances)).max() ** 0.8)
 
 
 def _edges(request: RiskRequest, tails: _Tails, thresholds: Vector, beyond: Indices, rounding: float) -> Vector:

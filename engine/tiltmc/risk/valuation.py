@@ -12,17 +12,22 @@ import numpy as np
 from tiltmc import checks
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
-from tiltmc.models.base import Lognormal, Paths, Sweep, Timeline
+from tiltmc.models.base import Bump, Lognormal, Model, Paths, Sweep, Timeline
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.problem import Problem
+from tiltmc.products.base import Exercisable, Product
 from tiltmc.risk import closed_forms
-from tiltmc.risk.market import Market, Past, View, ViewedSweep, drifting, merged_dates
+from tiltmc.risk.exercise import Exercised, Ruled
+from tiltmc.risk.market import Market, Past, View, ViewedSweep, merged_dates
 from tiltmc.risk.request import Position, RiskRequest
 from tiltmc.sampling.construction import Construction
 from tiltmc.smoothing.lognormal import smooth_along_line
 
 _MOST_SMOOTHED = 8  # Each smoothed position simulates paths of its own; the others share theirs.
 _JOINT_BRIDGE_STEPS = 16
+_MOST_SINGLY = 2000  # Positions outside the table of vanillas, each of which costs calls of its own for every block.
+
+Rules = dict[Product, Ruled]
 
 
 class _Remainder(Lognormal):
@@ -46,68 +51,75 @@ class _RemainingProblem(Problem):
         self.noise, self.cost, self.jumps = whole.noise, whole.cost, position.product.jumps
 
 
+class _Held:
+    """A position that is paid on the market's own paths."""
+
+    def __init__(self, position: Position, model: Model, market: Market, rules: Rules) -> None:
+        product, timeline = position.product, position.product.timeline()
+        self.position, self.view = position, View(market, timeline)
+        ruled = rules.get(product) if isinstance(product, Exercisable) else None
+        self._exercised = ruled and Exercised(ruled, model, market, self.view)
+        watched_steps = (len(market.step_times) - market.step) * timeline.continuous
+        self.cost = 20 + market.assets * ((product.cost_per_date + 0.3) * len(timeline.dates) + 6 * watched_steps)
+
+    def value(self, normals: Block, paths: Paths, past: Past) -> Vector:
+        product, quantity, field = self.position
+        if self._exercised:
+            return quantity * self._exercised.payoffs(paths, normals)
+        try:
+            return quantity * product.payoff(self.view.paths(paths, past))
+        except InvalidInput as error:
+            raise InvalidInput(field + error.field.removeprefix("product"), error.message) from None
+
+
 class _Grid:
     """The positions that need paths, on one time grid."""
 
-    def __init__(self, market: Market, settled: Sequence[Position], running: Sequence[Position]) -> None:
+    def __init__(
+        self, model: Model, market: Market, settled: Sequence[Position], running: Sequence[Position], rules: Rules
+    ) -> None:
         self.market = market
-        self._settled = [(position, View(market, position.product.timeline())) for position in settled]
-        self._raw: list[tuple[Position, View]] = []
+        self._settled = [_Held(position, model, market, rules) for position in settled]
+        self._raw: list[_Held] = []
         self._smoothed: list[tuple[float, Any]] = []
         simulation = market.simulation
         for position in running:
-            view, smoothed = View(market, position.product.timeline()), None
+            held, smoothed = _Held(position, model, market, rules), None
             if isinstance(simulation, Lognormal) and len(running) <= _MOST_SMOOTHED and not simulation.is_certain:
-                smoothed = smooth_along_line(_RemainingProblem(position, simulation, view))
+                smoothed = smooth_along_line(_RemainingProblem(position, simulation, held.view))
             if smoothed:
                 self._smoothed.append((position.quantity, smoothed))
             else:
-                self._raw.append((position, view))
+                self._raw.append(held)
         self.is_smooth = not self._raw and not any(smoothed.jumps for _, smoothed in self._smoothed)
-        self.scenario_cost = simulation.cost + self._payoff_cost(self._settled)
-        self.continuation_cost = simulation.cost * bool(self._raw) + self._payoff_cost(self._raw)
+        self.scenario_cost = simulation.cost + sum(held.cost for held in self._settled)
+        self.continuation_cost = simulation.cost * bool(self._raw) + sum(held.cost for held in self._raw)
         self.continuation_cost += sum(smoothed.cost for _, smoothed in self._smoothed)
 
-    def _payoff_cost(self, held: list[tuple[Position, View]]) -> float:
-        steps = len(self.market.step_times) - self.market.step
-        return self.market.assets * sum(
-            20 + (product.cost_per_date + 0.3) * len(view.rows) + 6 * steps * product.timeline().continuous
-            for (product, _, _), view in held
-        )
-
-    def settled(self, paths: Paths, past: Past) -> Vector:
-        return _paid(self._settled, paths, past)
+    def settled(self, normals: Block, paths: Paths, past: Past) -> Vector:
+        return sum((held.value(normals, paths, past) for held in self._settled), np.zeros(normals.shape[1]))
 
     def running(self, normals: Block, past: Past) -> Vector:
         values = np.zeros(normals.shape[1])
-        if self._raw:
-            values += _paid(self._raw, self.market.simulation.paths(normals), past)
+        paths: Any = self._raw and self.market.simulation.paths(normals)
+        for held in self._raw:
+            values += held.value(normals, paths, past)
         for quantity, smoothed in self._smoothed:
             values += quantity * smoothed(normals)
         return values
 
 
-def _paid(held: list[tuple[Position, View]], paths: Any, past: Past) -> Vector:
-    values = np.zeros(paths.spots.shape[2])
-    for position, view in held:
-        try:
-            values += position.quantity * position.product.payoff(view.paths(paths, past))
-        except InvalidInput as error:
-            raise InvalidInput(position.field + error.field.removeprefix("product"), error.message) from None
-    return values
-
-
 class Valuation:
     """Its values have a row for the time grid and, where that has a bias, a second for the grid of twice the step."""
 
-    def __init__(self, request: RiskRequest, positions: Sequence[Position], moment: float, refinement: int) -> None:
+    def __init__(self, request: RiskRequest, rules: Rules, moment: float, refinement: int) -> None:
         model = request.model
         vanillas: list[closed_forms.Vanilla] = []
         settled: list[Position] = []
         running: list[Position] = []
         self._watched: list[closed_forms.Watched] = []
         self.ways: list[str] = []
-        for position in positions:
+        for position in request.positions:
             product, quantity, _ = position
             if vanilla := closed_forms.as_vanilla(product, quantity, model, moment):
                 vanillas.append(vanilla)
@@ -121,27 +133,31 @@ class Valuation:
                 )
                 (settled if way == "settled" else running).append(position)
             self.ways.append(way)
+            if len(self.ways) - len(vanillas) > _MOST_SINGLY:
+                message = f"more than {_MOST_SINGLY:,} are path-dependent or have no closed form under this model"
+                raise InvalidInput("positions", f"{message}: net those with equal terms, or split the book")
 
         watchers = [held.product for held in (*settled, *running) if held.product.timeline().continuous]
         watchers += [watched.product for watched in self._watched]
         sides = tuple(sorted({side for product in watchers for side in closed_forms.sides(product)}))
         known = [np.array([min(vanilla.expiry, moment) for vanilla in vanillas]), _bridge_dates(model, moment, sides)]
         timeline = _timeline(request, known, settled, running, bool(sides))
-        simulated = drifting(model, request.drift, moment) if isinstance(request.drift, tuple) and moment else model
-        self.market = market = Market(simulated, timeline, moment, sides, refinement)
+        bump = Bump(drift=request.drift if isinstance(request.drift, tuple) else (), drift_until=moment)
+        markets = [Market(model, timeline, bump, sides, refinement)]
+        self.market = market = markets[0]
         _check_size(request, market)
-        self._grids = [_Grid(market, settled, running)]
         if market.simulation.has_step_bias:
-            self._grids.append(_Grid(Market(simulated, timeline, moment, sides, refinement - 1), settled, running))
+            markets.append(Market(model, timeline, bump, sides, refinement - 1))
+        self._grids = [_Grid(model, own, settled, running, rules) for own in markets]
         self._vanillas = closed_forms.Vanillas(vanillas, model, moment, market.dates)
-        self._construction = Construction("pca", market.after) if running else None
+        self.construction = Construction("bridge", market.after)  # Of the continuations.
 
         self.grids = len(self._grids)
         self.is_nested = bool(running)
         self.is_smooth = self._grids[0].is_smooth
         formulas = self._vanillas.cost + 250.0 * len(self._watched)
         self.scenario_cost = 40.0 * market.before.extra + sum(formulas + grid.scenario_cost for grid in self._grids)
-        self.continuation_cost = 10.0 + 6.0 * market.after.dimension + market.noise.dimension
+        self.continuation_cost = 10.0 + 5.0 * market.after.dimension + market.noise.dimension
         self.continuation_cost += sum(grid.continuation_cost for grid in self._grids)
 
     def _on_each_grid(self, normals: Block) -> list[tuple[_Grid, Block]]:
@@ -157,7 +173,7 @@ class Valuation:
             # The coarse grid takes the fine one's extremes: drawn afresh, they would drown the bias in noise.
             spots = paths.spots[: self.market.row + 1]
             past = pasts[0]._replace(spots=spots) if pasts else self.market.past(scenarios, paths)
-            value = self._vanillas.values(spots) + grid.settled(paths, past)
+            value = self._vanillas.values(spots) + grid.settled(normals, paths, past)
             for watched in self._watched:
                 value += watched.values(spots[-1, 0], past.lows[-1, 0], past.highs[-1, 0])
             values.append(value)
@@ -166,8 +182,7 @@ class Valuation:
 
     def continued(self, scenarios: Block, past: Past, normals: Block) -> Block:
         """`[grid, path]`: what the other positions pay, on paths that cycle through the scenarios."""
-        assert self._construction is not None
-        whole = self.market.normals(scenarios, self._construction.apply(normals))
+        whole = self.market.normals(scenarios, self.construction.apply(normals))
         return np.array([grid.running(own, past) for grid, own in self._on_each_grid(whole)])
 
 

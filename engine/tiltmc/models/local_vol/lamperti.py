@@ -70,12 +70,13 @@ class SurfaceScheme:
         smiles = np.minimum(np.searchsorted(expiries, carry.grid.times[1:] - 2 * checks.SAME_TIME), len(expiries) - 1)
         _, tables, grids = _calibrated(self._market, int(smiles.max(initial=0)) + 1, bump.volatility, bump.rate)
         # Moneyness stays that of the unbumped spot, which holds the local volatility function fixed.
-        return self._market.spot * np.exp(carry.log_growth[:, 0]), smiles, tables, grids
+        return self._market.spot * np.exp((carry.log_growth - carry.excess_growth)[:, 0]), smiles, tables, grids
 
     def simulate(self, normals: Block, with_variances: bool) -> tuple[Block, Block]:
         """The spots at each time, and the log-spot's variance over each step."""
         start, elapsed = math.log1p(self._bump.spot), self._bump.elapsed
-        return _simulate(normals, self._carry.steps, *self._terms, start, elapsed, with_variances)
+        nudges = np.diff(self._carry.excess_growth[:, 0])  # A real-world drift moves the moneyness.
+        return _simulate(normals, self._carry.steps, nudges, *self._terms, start, elapsed, with_variances)
 
 
 @inline
@@ -88,6 +89,7 @@ def _look_up(table: Vector, place: float) -> float:
 def _simulate(
     normals: Block,
     spans: Vector,
+    nudges: Vector,
     forwards: Vector,
     smiles: Indices,
     tables: Cube,
@@ -104,14 +106,14 @@ def _simulate(
         smile, span, normal, out = smiles[step], spans[step], normals[step], spots[step + 1]
         drifts, back, volatilities = tables[smile, _DRIFT], tables[smile, _MONEYNESS], tables[smile, _VOLATILITY]
         density, root, forward = grids[smile, 2], math.sqrt(span), forwards[step + 1]
-        if step == 0 or smile != smiles[step - 1]:
+        if step == 0 or smile != smiles[step - 1] or nudges[step] != 0:
             if step and elapsed:
                 before, scale = tables[smiles[step - 1], _VOLATILITY], grids[smiles[step - 1], 2]
                 for p in range(width):
                     opening[p] = _look_up(before, y[p] * scale)
             to_y, origin, scale = tables[smile, _Y], grids[smile, 0], grids[smile, 1]
             for p in range(width):
-                y[p] = _look_up(to_y, (moneyness[p] - origin) * scale)
+                y[p] = _look_up(to_y, (moneyness[p] + nudges[step] - origin) * scale)
             if step and elapsed:
                 # The grid has aged and the expiries have not, so this step spends `elapsed` under the last smile.
                 normal = normal.copy()

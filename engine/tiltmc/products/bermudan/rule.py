@@ -107,32 +107,43 @@ class Holder:
     """One who follows `rule` on the paths of `simulation`."""
 
     def __init__(self, terms: Terms, features: Features, rule: ExerciseRule, model: Model, simulation: Any) -> None:
-        self._terms, self._features, self._rule = terms, features, rule
+        self.terms, self._features, self._rule = terms, features, rule
         self._model, self._simulation, self._market = model, simulation, Market.of(model, simulation)
 
-    def payoffs(self, normals: Block, raw: bool = False) -> Vector:
-        terms, rule, market, every = self._terms, self._rule, self._market, slice(0, None)
-        if not len(rule.coefficients):
-            levels = terms.level(self._simulation.paths(normals).spots)
-            paid = market.discounts[:, None] * option_payoff(terms.option, levels - terms.strike)
-            return paid[0 if terms.today else 1 :].max(axis=0)
-        sample = draw(self._model, self._simulation, normals)
+    def exercise(self, sample: Sample, hedge_shares: Block | None = None) -> tuple[Indices, Vector, Vector]:
+        """Each path's date of exercise, its level then, and its hedge's gains, of which each date may count a share."""
+        terms, rule, every = self.terms, self._rule, slice(0, None)
         levels = np.ascontiguousarray(terms.level(sample.spots))
-        before = levels[:-1]
-        covariates = self._features.covariates(sample, before, every)
-        fitted = splines.evaluate(
-            splines.locate(before, rule.grids), covariates, rule.coefficients, self._features.states
-        )
-        if terms.option != "put":
-            fitted *= _scales(terms, before)
-        dates, hedges = _follow(rule.market.offers(terms, sample.spots[:-1], before, every), fitted)
-        final = levels[dates, np.arange(len(dates))]
+        if not len(rule.coefficients):
+            paid = self._market.discounts[:, None] * option_payoff(terms.option, levels - terms.strike)
+            first = 0 if terms.today else 1
+            dates, hedges = first + paid[first:].argmax(axis=0), np.zeros(levels.shape[1])
+        else:
+            before = levels[:-1]
+            covariates = self._features.covariates(sample, before, every)
+            fitted = splines.evaluate(
+                splines.locate(before, rule.grids), covariates, rule.coefficients, self._features.states
+            )
+            if terms.option != "put":
+                fitted *= _scales(terms, before)
+            if hedge_shares is not None:
+                fitted[1] *= hedge_shares
+            dates, hedges = _follow(rule.market.offers(terms, sample.spots[:-1], before, every), fitted)
+        return dates, levels[dates, np.arange(len(dates))], hedges
+
+    def payoffs(self, normals: Block, raw: bool = False) -> Vector:
+        terms, rule, market = self.terms, self._rule, self._market
+        if len(rule.coefficients):
+            sample = draw(self._model, self._simulation, normals)
+        else:
+            sample = Sample(self._simulation.paths(normals).spots, np.empty((0, 1, 1)))
+        dates, final, hedges = self.exercise(sample)
         payoffs = market.discounts[dates] * option_payoff(terms.option, final - terms.strike)
         if raw or not rule.is_hedged:
             return payoffs
         if market.european is not None:
             payoffs -= market.european_values(terms, final, dates)
-            payoffs += market.european_values(terms, levels[0, :1], [0])
+            payoffs += market.european_values(terms, sample.spots[0, 0, :1], [0])
         return payoffs - hedges
 
 
