@@ -5,10 +5,16 @@ const magnitude = (value) => (value ? Number(value.toExponential().split("e")[1]
 const english = (value, options) => value.toLocaleString("en-US", options).replace("-", "−");
 
 export const count = (value) => english(Math.round(value));
-export const halfWidth = (interval) => (interval ? (interval[1] - interval[0]) / 2 : null);
 export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const percent = (fraction) => `${significant(100 * fraction, 6)}%`;
 export const duration = (ms) => (ms < 999.5 ? `${significant(ms, ms < 10 ? 2 : 3)} ms` : `${significant(ms / 1000, 3)} s`);
+
+/** Null with no interval, and 0 where it is too narrow to touch any digit that is shown. */
+export function halfWidth(interval) {
+  if (!interval) return null;
+  const half = (interval[1] - interval[0]) / 2;
+  return half < Math.abs(interval[0]) / 10 ** (MOST_DIGITS + 1) ? 0 : half;
+}
 
 export function significant(value, digits) {
   if (value && (Math.abs(value) < 1e-6 || Math.abs(value) >= 1e15)) return scientific(value, digits);

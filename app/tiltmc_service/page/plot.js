@@ -1,7 +1,7 @@
 // Line plots on uPlot, which follow the theme and the size of their box.
 
 import { element } from "./dom.js";
-import { significant } from "./format.js";
+import { scientific, significant } from "./format.js";
 import { colour } from "./theme.js";
 import uPlot from "./vendor/uplot/uPlot.esm.js";
 
@@ -29,7 +29,7 @@ export function plotIn(box) {
       legend: { show: false },
       cursor: { show: false },
       scales: { x: scale(picture.x), y: scale(picture.y) },
-      axes: [axis(picture.x, 26, 48), axis(picture.y, 46, 26)],
+      axes: [axis(picture.x, 26, 48), axis(picture.y, 46, 40)],
       series: [{}, ...lines.map(series)],
       hooks: { draw: [(drawn) => drawMarks(drawn, picture.marks ?? [])] },
     };
@@ -56,21 +56,24 @@ function scale({ log, range }) {
 }
 
 function axis({ label, log }, size, space) {
-  const common = { label, labelSize: 18, labelFont: font(), font: font(), stroke: paint("muted"), size, gap: 2, space };
+  const common = { label, labelSize: 18, labelFont: font(), font: font(), stroke: paint("muted"), size, gap: 4, space };
   const rules = { grid: { stroke: paint("grid"), width: 1 }, ticks: { show: false } };
   const ticks = log ? { splits: decades, filter: (_, splits) => splits } : {};
-  return { ...common, ...rules, ...ticks, values: (_, splits) => splits.map((value) => tick(value, log)) };
+  return { ...common, ...rules, ...ticks, values: (_, splits) => splits.map((value) => tick(value, log, splits)) };
 }
 
+/** Powers of ten, and 2 and 5 times them where there are few. */
 function decades(_chart, _axis, low, high) {
   const [first, last] = [Math.ceil(Math.log10(low) - 1e-9), Math.floor(Math.log10(high) + 1e-9)];
   const step = Math.ceil((last - first + 1) / 9) || 1;
-  return Array.from({ length: Math.floor((last - first) / step) + 1 }, (_, index) => 10 ** (last - index * step)).reverse();
+  const powers = Array.from({ length: last - first + 2 }, (_, index) => first - 1 + index).filter((power) => power % step === 0);
+  const ticks = powers.flatMap((power) => (high < 400 * low ? [1, 2, 5] : [1]).map((digit) => Number(`${digit}e${power}`)));
+  return ticks.filter((value) => value >= low * 0.999 && value <= high * 1.001);
 }
 
-function tick(value, log) {
-  if (log && value < 0.005) return `1e−${-Math.round(Math.log10(value))}`;
-  if (Math.abs(value) < 1e4) return significant(value, 5);
+function tick(value, log, all) {
+  if (log && value < 0.01) return scientific(value, 1);
+  if (log ? value < 1e4 : all.every((each) => Math.abs(each) < 1e4)) return significant(value, 5);
   return value.toLocaleString("en-US", { notation: "compact", maximumSignificantDigits: 4 }).replace("-", "−");
 }
 

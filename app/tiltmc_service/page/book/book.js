@@ -7,6 +7,7 @@ import { bodySchema, querySchema } from "../editor/schema.js";
 import { asPositions } from "./positions.js";
 import { showJob, showJobProblem, showNewJob } from "./results.js";
 
+const STORED = "tiltmc.job";
 const POLL_MS = 200;
 const isOver = (job) => job.status !== "queued" && job.status !== "running";
 
@@ -19,10 +20,16 @@ export function bookView(api, onRisk) {
 
   function fail(problem) {
     needsKey = problem.status === 401;
+    if (problem.status === 404) forget();
     showErrors(form, problem.errors);
     showJobProblem(problem, job);
   }
   const guarded = (action) => (argument) => action(argument).catch(onProblem(fail));
+
+  function forget() {
+    job = null;
+    sessionStorage.removeItem(STORED);
+  }
 
   async function open(file) {
     const bytes = await file.arrayBuffer().catch(() => null);
@@ -34,15 +41,17 @@ export function bookView(api, onRisk) {
 
   async function submit() {
     const signal = nextJob();
-    if (job && !isOver(job)) cancel(job).catch(onProblem(fail));
-    job = null;
+    if (job && !isOver(job)) abandon(job);
+    forget();
     book.options = { ...options };
     showErrors(form, []);
     showNewJob(book.name);
     // The bytes go as they are: the server knows the encodings and dialects of spreadsheets.
     const headers = { "Content-Type": book.isJson ? "application/json" : "text/csv" };
-    const made = await ask(`jobs?${new URLSearchParams(options)}`, { method: "POST", headers, body: book.bytes, signal });
-    job = { ...made, results: [] };
+    const made = await ask(`jobs?${new URLSearchParams(options)}`, { method: "POST", headers, body: book.bytes });
+    if (signal.aborted) return abandon(made);
+    job = made;
+    sessionStorage.setItem(STORED, JSON.stringify({ name: book.name, made }));
     await follow(signal);
   }
 
@@ -50,13 +59,28 @@ export function bookView(api, onRisk) {
     showJob(job);
     while (!isOver(job)) {
       await pause(POLL_MS, signal);
-      const news = await ask(`jobs/${job.id}?offset=${job.results.length}`, { signal });
-      job = { ...news, results: job.results.concat(news.results) };
-      showJob(job);
+      try {
+        const news = await ask(`jobs/${job.id}?offset=${job.results.length}`, { signal });
+        job = { ...news, results: job.results.concat(news.results) };
+        showJob(job);
+      } catch (error) {
+        if (error.status !== 0) throw error;
+        showJobProblem({ message: "The server does not answer. Still trying." }, true);
+        await pause(10 * POLL_MS, signal);
+      }
     }
+    byId("job-risk").hidden = job.status !== "done" || !book.bytes;
+  }
+
+  /** A job outlives a reload of the page, though its file does not. */
+  async function resume({ name, made }) {
+    [book, job] = [{ name }, made];
+    showNewJob(name);
+    await follow(nextJob());
   }
 
   const cancel = ({ id, trades }) => send(`jobs/${id}?offset=${trades}`, { method: "DELETE" });
+  const abandon = (replaced) => cancel(replaced).catch(onProblem(() => {}));
 
   async function download() {
     const response = await send(`jobs/${job.id}`, { headers: { Accept: "text/csv" } });
@@ -85,7 +109,9 @@ export function bookView(api, onRisk) {
 
   return {
     enter() {
-      if (needsKey) guarded(job ? follow : submit)(nextJob());
+      const stored = !book && sessionStorage.getItem(STORED);
+      if (stored) guarded(resume)(JSON.parse(stored));
+      else if (needsKey) guarded(job ? follow : submit)(nextJob());
       needsKey = false;
     },
   };

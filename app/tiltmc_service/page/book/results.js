@@ -11,7 +11,7 @@ export function showNewJob(name) {
   fill(byId("job-title"), `Total of ${name}`);
   fill(byId("total"), "–");
   fill(byId("job-status"), "Sending…");
-  byId("job-controls").hidden = byId("job-results").hidden = true;
+  for (const id of ["job-controls", "job-risk", "job-results"]) byId(id).hidden = true;
   rowsShownFor = 0;
 }
 
@@ -31,19 +31,21 @@ export function showJob({ status, progress, trades, results, total, error }) {
     byId("job-facts"),
     fact("Priced", count(results.length - failed), `of ${count(trades)}`),
     fact("Refused", element("span", { class: failed > 0 && "problem" }, count(failed)), "left out of the total"),
-    fact("Short", count(short), "of the accuracy asked"),
+    fact("Not converged", count(short), "still in the total"),
   );
   fill(byId("job-problem"), error && capitalised(error.detail));
   byId("progress").value = progress;
   byId("job-controls").hidden = false;
   byId("job-cancel").hidden = !isLive;
   byId("job-download").disabled = !results.length;
-  byId("job-risk").hidden = status !== "done";
   showRows(results);
 }
 
 export function showJobProblem(problem, hasJob) {
-  if (!hasJob) fill(byId("job-status"), "Not priced.");
+  if (!hasJob) {
+    fill(byId("job-status"), "Not priced.");
+    byId("job-controls").hidden = true;
+  }
   fill(byId("job-problem"), problem.message);
 }
 
@@ -66,13 +68,13 @@ function row(result) {
   const greeks = Object.entries(result.greeks ?? {}).map(([greek, { value, std_error: error }]) => {
     return `${greek} ${[value].flat().map((each, asset) => justified(each, [error].flat()[asset] ?? null)).join(" / ")}`;
   });
-  const notes = [...greeks, !result.converged && "short of the accuracy asked", result.lower_bound && "a lower bound", ...result.warnings];
+  const notes = [...greeks, !result.converged && "not converged", result.lower_bound && "a lower bound", ...result.warnings];
   return element(
     "tr",
     {},
     name,
     figures.map((figure) => element("td", { class: "number" }, figure)),
-    element("td", { class: `cache ${result.cache}` }, result.cache),
+    element("td", {}, result.cache),
     element("td", {}, notes.filter(Boolean).join(" · ")),
   );
 }

@@ -25,7 +25,8 @@ export class Editor {
     const names = Object.keys(examples).map((name) => element("option", {}, name));
     const own = element("option", { value: "", hidden: true }, "Your own");
     this.picker = element("select", { onchange: () => this.load(examples[this.picker.value], this.picker.value) }, names, own);
-    this.form = element("form", { class: "form", id: `${box.id}-form`, onsubmit: (event) => event.preventDefault() });
+    this.picker.id = `${box.id}-example`;
+    this.form = element("form", { class: "form", onsubmit: (event) => event.preventDefault() });
     this.json = element("textarea", { class: "code", "aria-label": "Request as JSON", spellcheck: "false", wrap: "off" });
     this.code = element("pre", { class: "code", tabindex: 0 });
     this.problem = element("p", { class: "problem", role: "status" });
@@ -33,7 +34,7 @@ export class Editor {
     const tabs = element("div", { class: "tabs", role: "tablist", "aria-label": "Show the request as" });
     fill(
       box,
-      element("label", { class: "example" }, element("span", {}, "Example"), this.picker),
+      element("div", { class: "example" }, element("label", { for: this.picker.id }, "Example"), this.picker),
       fill(tabs, TABS.map((name) => element("button", { role: "tab" }, name))),
       element("div", { class: "sheet", role: "tabpanel" }, this.form, this.json, this.code),
       this.problem,

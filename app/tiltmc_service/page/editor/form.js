@@ -9,7 +9,8 @@ const LABELS = {
   rel_tol: "Relative error", abs_tol: "Absolute error", max_ms: "Time cap, ms", black_scholes: "Black-Scholes",
   local_vol: "Local volatility", cir: "CIR short rate", lmm: "LIBOR market", cev: "CEV", v0: "v0", r0: "r0",
 };
-const ALWAYS_SHOWN = ["method", "accuracy", "rel_tol", "greeks"];
+const MOST_ENTRIES = 50;
+const ALWAYS_SHOWN = ["method", "accuracy", "rel_tol", "max_ms", "greeks", "id", "levels"];
 const label = (name) => LABELS[name] ?? capitalised(name.replaceAll("_", " "));
 const help = (schema) => schema.description?.replaceAll("`", "");
 let nextId = 0;
@@ -67,7 +68,9 @@ function slotIn(parent, name) {
 /** An object's fields: those required or in use, then the rest behind a fold. */
 function members(shape, slot) {
   const [shown, folded] = [[], []];
-  for (const [name, schema] of Object.entries(shape.properties)) {
+  // A list can be long, so it comes last.
+  const isList = ([, schema]) => Number(Boolean(schema.items?.properties));
+  for (const [name, schema] of Object.entries(shape.properties).sort((a, b) => isList(a) - isList(b))) {
     if (schema.const) continue;
     const own = slotIn(slot, name);
     const required = shape.required?.includes(name);
@@ -95,8 +98,7 @@ function field(name, schema, slot, input) {
   const id = `field-${nextId++}`;
   input.id = id;
   input.setAttribute("aria-describedby", `${id}-problem`);
-  const wide = input.tagName === "TEXTAREA" || (input.tagName === "INPUT" && input.value.length > 13);
-  const attributes = { class: wide ? "field wide" : "field", "data-path": slot.path, title: help(schema) };
+  const attributes = { class: "field", "data-path": slot.path, title: help(schema) };
   const problem = element("p", { class: "problem", id: `${id}-problem` });
   return element("div", attributes, element("label", { for: id }, label(name)), input, problem);
 }
@@ -110,7 +112,8 @@ function group(title, schema, slot, children, beside = null) {
 function textBox(name, schema, slot) {
   const oninput = ({ target }) => slot.set(fromText(target.value, schema));
   const attributes = { placeholder: toText(schema.default), autocomplete: "off", autocapitalize: "off", spellcheck: "false", oninput };
-  return Object.assign(element(name === "payoff" ? "textarea" : "input", attributes), { value: toText(slot.get()) });
+  const value = toText(slot.get());
+  return Object.assign(element(name === "payoff" ? "textarea" : "input", { ...attributes, size: Math.max(value.length, 3) }), { value });
 }
 
 function choice(known, schema, slot, required) {
@@ -126,7 +129,7 @@ function checkboxes(name, schema, known, slot) {
   const onchange = () => slot.set(known.filter((_, index) => boxes[index].checked));
   const boxes = known.map((value) => element("input", { type: "checkbox", checked: chosen.includes(value), onchange }));
   const labels = known.map((value, index) => element("label", { class: "check" }, boxes[index], value));
-  return group(label(name), schema, slot, element("div", { class: "checks wide" }, labels));
+  return group(label(name), schema, slot, element("div", { class: "checks" }, labels));
 }
 
 /** A model or a product: its type decides its fields. */
@@ -152,11 +155,12 @@ function list(name, schema, slot) {
     };
     return element("button", { type: "button", class: "quiet", "aria-label": ariaLabel, onclick }, text);
   };
-  const groups = entries.map((_, index) => {
+  const rest = entries.length > MOST_ENTRIES && element("p", { class: "note" }, `${entries.length - MOST_ENTRIES} more are in the JSON.`);
+  const groups = entries.slice(0, MOST_ENTRIES).map((_, index) => {
     const [own, title] = [slotIn(slot, index), `${noun} ${index + 1}`];
     const remove = button("Remove", () => entries.toSpliced(index, 1), slot.path, `Remove ${title.toLowerCase()}`);
     return group(title, schema.items, own, members(schema.items, own), remove);
   });
   const add = button(`Add a ${noun.toLowerCase()}`, () => [...entries, starter(schema.items)], `${slot.path}.${entries.length}`);
-  return group(label(name), schema, slot, groups, add);
+  return group(label(name), schema, slot, [...groups, rest], add);
 }

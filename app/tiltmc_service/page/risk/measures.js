@@ -60,8 +60,8 @@ function drawDensity({ density, measures }) {
     { x: atRisk.value, label: `VaR ${percent(level)}`, colour: "amber" },
     { x: es.value, label: `Shortfall ${percent(level)}`, colour: "rose", dashed: true },
   ]);
-  const lines = [{ x: density.loss, y: heights, colour: "accent", width: 2, fill: 0.12 }];
-  if (tail >= 0) lines.push({ x: density.loss.slice(tail), y: heights.slice(tail), colour: "rose", width: 2, fill: 0.2 });
+  const part = (colour, ...ends) => ({ x: density.loss.slice(...ends), y: heights.slice(...ends), colour, width: 2, fill: 0.14 });
+  const lines = tail < 0 ? [part("accent", 0)] : [part("accent", 0, tail + 1), part("rose", tail)];
   drawLoss({
     x: { label: "Loss at the horizon; a gain is negative" },
     y: { label: "Density", log, range: [floor, peak * (log ? 2 : 1.05)] },

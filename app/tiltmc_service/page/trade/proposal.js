@@ -22,7 +22,7 @@ export async function showProposal(trade, priced, signal) {
     const own = name ? { method: name, accuracy: ACCURACY } : priced;
     answer = await post("price", { ...trade, ...own, diagnostics: true }, signal);
   } catch (error) {
-    if (error.status !== 422) throw error;
+    if (!(error.status >= 422)) throw error;
     return clearProposal(capitalised(error.errors[0]?.message ?? error.message));
   }
   const { density, effective_dimension: dimension } = answer.diagnostics;

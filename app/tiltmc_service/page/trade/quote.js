@@ -16,6 +16,7 @@ export function showQuote(answer) {
   fill(byId("half-width"), plusMinus(error));
   fill(
     byId("interval"),
+    error === 0 && "No sampling error reaches these digits",
     error > 0 && `95% interval ${range(answer.confidence_interval)}`,
     answer.time_step_bias ? `, with ${uncertainty(Math.abs(answer.time_step_bias))} for time-step bias` : null,
   );
@@ -57,6 +58,6 @@ function steps(method) {
     SAMPLERS[method.sampler] + (method.replicates ? `, ${method.replicates} replicates` : ""),
     CONSTRUCTIONS[method.construction],
     ...Object.keys(SWITCHES).filter((name) => method[name]).map((name) => SWITCHES[name]),
-    method.proposal && `importance sampling (${method.proposal.type})`,
+    method.proposal && `importance sampling (${method.proposal.type.replaceAll("_", " ")})`,
   ].filter(Boolean);
 }

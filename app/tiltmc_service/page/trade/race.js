@@ -21,7 +21,6 @@ const GROWTH = 4;
 const MOST_RUNS = 8;
 const MAX_MS = 1500;
 const FINISH_LINES_MS = [50, 100, 200, 500];
-const ROUNDING = 1e-13;
 
 const draw = plotIn(byId("race-plot"));
 
@@ -43,10 +42,11 @@ export async function race(trade, signal) {
   fill(byId("race-note"), verdict(runners, finishMs, cold));
 }
 
-export function clearRace() {
+export function clearRace(reason) {
   draw();
   fill(byId("race-rows"));
-  fill(byId("race-note"));
+  fill(byId("race-note"), reason);
+  byId("race").classList.remove("outdated");
 }
 
 async function step(runner, request, signal) {
@@ -55,18 +55,18 @@ async function step(runner, request, signal) {
     if (request.cache && answer.pilot_paths && answer.converged) answer = await post("price", request, signal);
     const [ms, error] = [answer.elapsed_ms, halfWidth(answer.confidence_interval)];
     if (error === null) runner.state = "done";
-    else if (error <= ROUNDING * Math.abs(answer.price)) runner.state = "exact";
+    else if (error === 0) runner.state = "exact";
     // A smaller run that took longer was held up by something else.
     else runner.points = [...runner.points.filter((point) => point.ms < ms), { ms, error }];
     if (!answer.converged && runner.state === "running") runner.state = "done";
   } catch (error) {
-    if (error.status !== 422) throw error;
-    Object.assign(runner, { state: "refused", about: error.message });
+    if (!(error.status >= 422)) throw error;
+    Object.assign(runner, { state: error.status === 422 ? "refused" : "failed", about: error.message });
   }
 }
 
 /** The error at `ms`, between the runs on either side of it, and never beyond them. */
-function errorAt({ points, state }, ms) {
+export function errorAt({ points, state }, ms) {
   if (state === "exact") return 0;
   const next = points.findIndex((point) => point.ms > ms);
   if (next <= 0) return next === 0 ? null : (points.at(-1)?.error ?? null);
@@ -77,7 +77,7 @@ function errorAt({ points, state }, ms) {
 function show(runners, finishMs) {
   const times = runners.flatMap(({ points }) => points.map((point) => point.ms));
   draw({
-    x: { label: "Time on the server, ms", log: true, range: [Math.min(...times, 1) / 1.2, Math.max(...times, 2 * finishMs) * 1.2] },
+    x: { label: "Time on the server, ms", log: true, range: [Math.min(...times, finishMs / 10) / 1.2, Math.max(...times, 2 * finishMs) * 1.2] },
     y: { label: "± at 95%", log: true },
     lines: runners.toReversed().map((runner) => {
       return { ...runner, dots: true, x: runner.points.map((point) => point.ms), y: runner.points.map((point) => point.error) };
@@ -94,7 +94,7 @@ function show(runners, finishMs) {
 
 function row(runner) {
   const { name, label, about, error, state, points } = runner;
-  const missing = state === "refused" ? "refused" : points.length ? "slower" : "–";
+  const missing = state === "refused" || state === "failed" ? state : points.length ? "slower" : "–";
   const figure = error === null ? missing : error ? scientific(error, 2) : "exact";
   const heading = element("th", { scope: "row" }, swatch(runner), label ?? name);
   return element("tr", { "data-method": name, title: about }, heading, element("td", { class: "number" }, figure));

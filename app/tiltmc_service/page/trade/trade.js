@@ -65,7 +65,7 @@ export function tradeView(api) {
   }
 
   function dropPlots(reason) {
-    clearRace();
+    clearRace(reason);
     clearProposal(reason);
     busy("false", "race", "proposal");
   }
