@@ -44,7 +44,7 @@ class Differences:
         self._first_step = min([driver.steps[0] for driver in problem.noise.drivers if driver.steps] + [self._horizon])
         # A stepped scheme switches between forms, and its small jumps would swamp a tiny bump.
         self._nudge = 3e-3 if len(problem.noise.drivers) > 1 or problem.simulation.has_step_bias else 1e-6
-        analytic = integrand is not problem and isinstance(product, LevelProduct) and not product.separately
+        analytic = integrand is not problem and isinstance(product, LevelProduct) and product.is_one_level
         self._spot_steps = self._deviations * (2e-3 if analytic and not product.jumps else 0.1)
         if product.jumps:  # The nearest jump is as sharp as the spot is narrow on the first date.
             dates = problem.timeline.dates

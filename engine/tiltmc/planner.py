@@ -41,10 +41,10 @@ def choose_plan(problem: Problem, effort: Effort, pilot: Pilot, previous: Plan |
     """`previous` is a nearby problem's plan. If it does well here, the search ends after that one trial."""
     plain = bare_plan(problem, _SOBOL)
     smoothed = smooth_along_line(problem)
-    first = _with_method(plain, smoothing=True, control_variate=True) if smoothed else plain
     integrand: Integrand = smoothed.hedged() if smoothed else problem
+    first = _with_method(plain, smoothing=True, control_variate=integrand is not smoothed) if smoothed else plain
     # Widening costs next to nothing, and makes the replicates both closer together and nearer to normal.
-    usual = first if smoothed and plain.dimension == 1 else _with_proposal(first, _WIDEN.unfitted(plain.dimension))
+    usual = first if smoothed and plain.dimension == 1 else _with_proposal(first, _WIDEN.unfitted(integrand))
     if previous and previous.dimension == plain.dimension:
         previous = replace(previous, rule=plain.rule)
         contest = Contest(problem, effort, pilot, previous, previous.integrand(problem))

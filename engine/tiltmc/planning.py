@@ -41,7 +41,7 @@ def problem_for(request: Request, plan: Plan) -> Problem:
 
 
 def find_plan(request: Request, stored: reuse.StoredPlan | None, seconds: float) -> Ready:
-    key = request.key
+    key = request.key if stored else None
     if request.problem.simulation.is_certain:
         problem = _with_rule(request, request.problem, Pilot(0))
         return Ready(Planned(bare_plan(problem, Method()), "off"), problem)
@@ -71,7 +71,7 @@ def fit_plan(request: Request, seconds: float, previous: Plan | None, refinement
             plan = fit_method(problem, method, pilot, previous)
     except OutOfTime:
         plan = bare_plan(problem, unfitted(method or Method(sampler="sobol", construction="bridge")))
-    cache = "off" if request.key is None else "warm" if previous else "miss"
+    cache = "off" if not request.is_fitted else "warm" if previous else "miss"
     return Ready(Planned(plan, cache, pilot.paths, True, pilot.cut_short), problem, integrand)
 
 

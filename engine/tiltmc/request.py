@@ -87,15 +87,16 @@ class Request:
     def fingerprint(self) -> str:
         return reuse.fingerprint(self.problem, self._how)
 
+    @property
+    def is_fitted(self) -> bool:
+        method, effort = self._how
+        fits = effort is not None or method.is_fitted or (method.smoothing and self.model.market == "rates")
+        return fits and not self.problem.simulation.is_certain
+
     @functools.cached_property
     def key(self) -> reuse.PlanKey | None:
         """`None` where there is nothing to fit."""
-        method, effort = self._how
-        if self.problem.simulation.is_certain:
-            return None
-        if effort is None and not method.is_fitted and not (method.smoothing and self.model.market == "rates"):
-            return None
-        return reuse.plan_key(self.problem, self._how, self.fingerprint)
+        return reuse.plan_key(self.problem, self._how, self.fingerprint) if self.is_fitted else None
 
     def _check_size(self) -> None:
         problem = self.problem

@@ -24,7 +24,7 @@ from tiltmc.tasks import Draw, Job, Refine
 _TASK_WORK = 4e7  # Modelled nanoseconds.
 _MOST_TASKS = 512
 _PILOT_SHARE = 0.5  # Of the time cap.
-_RAW_SAMPLE = 256
+_RAW_SAMPLE = 128
 
 
 class Run:

@@ -15,7 +15,6 @@ _FIRST_PATHS = 256
 _MOST_PATHS = 16_384
 _LONGEST_TRIAL = 8e6  # Modelled nanoseconds, as are all costs here.
 _OVERHEAD = 3e5  # Of setting up any one step.
-_RATE = 1.4  # Sobol's variance is taken to fall as paths^-1.4.
 _CLEARLY_BETTER = 0.85
 _FIXED_PATHS_BUDGET = 1.5e8
 _NEGLIGIBLE_ERROR = 1e-9
@@ -36,6 +35,8 @@ class Contest:
 
     def __init__(self, problem: Problem, effort: Effort, pilot: Pilot, plan: Plan, integrand: Integrand) -> None:
         self._problem, self._effort, self._pilot = problem, effort, pilot
+        # Sobol's variance is taken to fall as paths^-rate.
+        self._rate = 2.4 if plan.dimension <= 2 else 1.6 if plan.dimension <= 4 else 1.4
         self._paths = _FIRST_PATHS
         self._began = pilot.work
         self.best = self.run(plan, integrand)
@@ -56,12 +57,12 @@ class Contest:
             return self._effort.paths
         reading = self.best.reading if not self.best.reading.saw_nothing else trial.reading
         tolerance = self._effort.tolerance(max(abs(reading.price), 0.01 * reading.magnitude))
-        return trial.paths * (trial.reading.sampling / max(tolerance, 1e-300)) ** (2 / _RATE)
+        return trial.paths * (trial.reading.sampling / max(tolerance, 1e-300)) ** (2 / self._rate)
 
     def _score(self, trial: Trial) -> float:
         """The work to reach the tolerance; or for a fixed number of paths, variance x time."""
         if self._effort.paths and math.isfinite(self._paths_needed(trial)):
-            return trial.reading.std_error**2 * trial.paths**_RATE * trial.cost
+            return trial.reading.std_error**2 * trial.paths**self._rate * trial.cost
         return self._paths_needed(trial) * trial.cost
 
     def affords(self, paths: float, trials: int = 1) -> bool:
@@ -70,7 +71,7 @@ class Contest:
         cost = (paths + trials * self._paths) * best.cost + (trials + 1) * _OVERHEAD
         work, spent = self._paths_needed(best) * best.cost, self._pilot.work - self._began
         if not self._effort.paths:
-            return cost < 0.5 * work and spent < 2 * work
+            return cost < 0.35 * work and spent < 0.6 * work
         settled = best.reading.std_error < _NEGLIGIBLE_ERROR * best.reading.magnitude and not best.is_blind
         return not settled and spent + cost < max(2 * work, _FIXED_PATHS_BUDGET)
 

@@ -74,6 +74,7 @@ class Line(NamedTuple):
     discounts: Vector
     expiry_discount: float
     spots: Cube | None = None  # Where each asset has a line of its own: the spots as drawn.
+    followers: Block | None = None  # [line, asset]: each asset's slope on those lines, unless the others stay still.
 
 
 class Simulation(ABC):
@@ -99,6 +100,10 @@ class Sweep(ABC):
     @abstractmethod
     def line(self, normals: Block) -> Line: ...
 
+    def covariance(self) -> Block | None:
+        """Of the logarithms of a line's forwards, flattened, where they are jointly normal."""
+        return None
+
 
 class Lognormal(Simulation):
     """A simulation that can be swept: what a model offers to smoothing."""
@@ -111,7 +116,10 @@ class Lognormal(Simulation):
 
     @abstractmethod
     def sweep(self, exposure: Block, separately: bool) -> Sweep | None:
-        """The direction that moves sum(exposure * log spot) most; `separately`, one that moves each asset alone."""
+        """The direction that moves sum(exposure * log spot) most; `separately`, one for each asset's own part.
+
+        On one date the other assets follow an asset's line as they are correlated; on several they stay still.
+        """
 
 
 class Model(ABC):

@@ -7,7 +7,7 @@ import numpy as np
 from tiltmc import checks, curves
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.curves import Curve
-from tiltmc.models.base import Bump, Line, Model, Paths, Steps, Timeline
+from tiltmc.models.base import Bump, Model, Paths, Steps, Timeline
 from tiltmc.models.grid import Grid, checked_steps
 
 
@@ -41,9 +41,6 @@ class Carry:
 
     def paths(self, spots: Cube, steps: Steps | None = None, variances: Block | None = None) -> Paths:
         return Paths(self.on_dates(spots), self.discounts, self.expiry_discount, steps, variances)
-
-    def line(self, forwards: Cube, slopes: Cube, spots: Cube | None = None) -> Line:
-        return Line(forwards, slopes, self.discounts, self.expiry_discount, spots)
 
     def exposure_to_come(self, exposure: Block) -> Block:
         """`[step, asset]`: the summed exposure of the dates that each step moves."""

@@ -152,7 +152,8 @@ class _HestonSweep(Sweep):
     def _line(self, moves: Block, integrals: Block, own: Block) -> Line:
         simulation = self._simulation
         forwards, slopes = _compound(moves, integrals, own, simulation.own_share, simulation.growth, self._pull)
-        return simulation.carry.line(forwards[simulation.date_stops, None], slopes[simulation.date_stops, None])
+        dates, carry = simulation.date_stops, simulation.carry
+        return Line(forwards[dates, None], slopes[dates, None], carry.discounts, carry.expiry_discount)
 
     def line(self, normals: Block) -> Line:
         return self._line(*self._simulation.given_variance(normals)[1:])

@@ -73,7 +73,9 @@ class LognormalSimulation(Lognormal):
 
     @functools.cached_property
     def own_factors(self) -> Block | None:
-        """`[asset, factor]`: the unit combination of factors that moves one asset and no other."""
+        """`[asset, factor]`: the unit combination of factors along each asset's own line."""
+        if len(self.forwards) == 1:
+            return self.loadings
         if self.loadings.shape[0] != self.loadings.shape[1]:
             return None
         inverse = np.linalg.inv(self.loadings).T
@@ -101,22 +103,40 @@ class _LognormalSweep(Sweep):
         self._date_slopes = simulation.carry.on_dates(self._slopes)[:, :, None]
         self._wide_slopes = self._date_slopes
         forwards = simulation.forwards[:, :, None]
-        self.centre = simulation.carry.line(forwards, self._date_slopes, forwards if separately else None)
+        followers = None
+        if self._own is not None and len(forwards) == 1:
+            followers = (self._own @ simulation.loadings.T) * (direction.T @ simulation.deviations)
+        carry, spots = simulation.carry, forwards if separately else None
+        self.centre = Line(forwards, self._date_slopes, carry.discounts, carry.expiry_discount, spots, followers)
+        self._covariance: Block | None = None
+
+    def covariance(self) -> Block | None:
+        if self._own is None and self._covariance is None:
+            simulation, slopes = self._simulation, self._date_slopes.ravel()
+            marks, deviations = simulation.carry.grid.marks, simulation.deviations
+            shared = np.zeros((len(deviations) + 1, deviations.shape[1], deviations.shape[1]))
+            np.cumsum(deviations[:, :, None] * deviations[:, None], axis=0, out=shared[1:])
+            shared *= simulation.loadings @ simulation.loadings.T
+            total = shared[np.minimum.outer(marks, marks)].swapaxes(1, 2).reshape(len(slopes), -1)
+            self._covariance = total - np.outer(slopes, slopes)
+        return self._covariance
 
     def line(self, normals: Block) -> Line:
         simulation, carry, width = self._simulation, self._simulation.carry, normals.shape[1]
-        shocks, spots = simulation.shocks(normals), None
-        if self._own is None:
-            positions = self._direction.reshape(1, -1) @ normals[: self._direction.size]
-        else:
-            positions = np.einsum("sa,sap->ap", self._direction, self._own @ simulation.factor_normals(normals))
-            spots = carry.on_dates(_compound(shocks, simulation.spots, simulation.drifts, simulation.deviations))
-        forwards = _forwards(
-            shocks, simulation.spots, simulation.drifts, simulation.deviations, self._slopes, positions
-        )
+        shocks, terms = simulation.shocks(normals), (simulation.spots, simulation.drifts, simulation.deviations)
         if self._wide_slopes.shape[2] != width:
             self._wide_slopes = self._date_slopes.repeat(width, axis=2)
-        return carry.line(carry.on_dates(forwards), self._wide_slopes, spots)
+        spots = None if self._own is None else carry.on_dates(_compound(shocks, *terms))
+        if self.centre.followers is not None:  # An asset's own line takes up all of its noise.
+            forwards = self.centre.forwards.repeat(width, axis=2)
+        else:
+            forwards = carry.on_dates(_forwards(shocks, *terms, self._slopes, self._positions(normals)))
+        return self.centre._replace(forwards=forwards, slopes=self._wide_slopes, spots=spots)
+
+    def _positions(self, normals: Block) -> Block:
+        if self._own is None:
+            return self._direction.reshape(1, -1) @ normals[: self._direction.size]
+        return np.einsum("sa,sap->ap", self._direction, self._own @ self._simulation.factor_normals(normals))
 
 
 def _dividends_by_time(parameters: Parameters, grid: Grid) -> Block | None:

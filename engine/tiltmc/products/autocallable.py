@@ -12,7 +12,8 @@ from tiltmc.compiler import kernel
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import Line, Model, Paths, Timeline
 from tiltmc.products.base import Product, Smoothable, distance, times, with_expiry
-from tiltmc.smoothing.levels import crossings, lowest_below
+from tiltmc.smoothing import envelope
+from tiltmc.smoothing.levels import crossings
 
 
 def _level(field: str, value: Any) -> float:
@@ -139,7 +140,9 @@ class Autocallable(Product, Smoothable):
         loss_below = np.minimum(
             call_from.min(axis=0), self._crossings(line, slice(-1, None), np.array([self.knock_in]))[0]
         )
-        worst = lowest_below(line.forwards[-1] / self._initial[:, None], line.slopes[-1], loss_below)
+        final = line.forwards[-1] / self._initial[:, None], line.slopes[-1]
+        low, high = envelope.on_one_line(*final, -1.0)
+        worst = envelope.options_between(*final, low, np.minimum(high, loss_below), 0.0, 1.0)
         return value + (alive - simd.normal_cdfs(loss_below) + worst) * line.expiry_discount
 
 

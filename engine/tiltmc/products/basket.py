@@ -13,6 +13,7 @@ from tiltmc.models.base import Line, Model, Paths, Timeline
 from tiltmc.products import bridges
 from tiltmc.products.base import OPTIONS, Cash, Product, distance, option_payoff, times
 from tiltmc.products.level import LevelProduct, Piece, geometric_mean, option_pieces
+from tiltmc.smoothing import envelope
 from tiltmc.smoothing.levels import crossings
 from tiltmc.smoothing.sums import FAR, Sum
 
@@ -99,6 +100,10 @@ class Basket(LevelProduct):
     def jumps(self) -> bool:
         return self.barrier is not None and not self._continuous
 
+    @property
+    def is_one_level(self) -> bool:
+        return self.combine == "average" and self.barrier is None
+
     def timeline(self) -> Timeline:
         return Timeline(self._dates, self.expiry, continuous=self._continuous, joint_bridges=self._continuous)
 
@@ -148,22 +153,31 @@ class Basket(LevelProduct):
 
     @property
     def can_smooth(self) -> bool:
-        return not self._continuous
+        return not self._continuous and not (self._has_envelope and self.barrier)
+
+    @property
+    def _has_envelope(self) -> bool:
+        return self.combine != "average" and len(self._dates) == 1
 
     @property
     def separately(self) -> bool:
-        return self.combine != "average"
+        """An option that any one asset can put in the money has a mode for each. One that needs them all has one."""
+        assert self.weights is not None
+        needs_all = self.option == ("put" if self.combine == "max" else "call")
+        return self.combine != "average" and not (self._has_envelope and (needs_all or len(self.weights) == 2))
 
     def exposure(self, centre: Line) -> Block:
-        if not self.separately:
+        if self.combine == "average":
             return super().exposure(centre)
+        if self._has_envelope:
+            return np.ones(centre.forwards.shape[:2])
         terms = [self._own_sum(centre, asset) for asset in range(centre.forwards.shape[1])]
         kinks = [float(own.crossing(self.strike)[0]) * centre.slopes.any() for own in terms]
         return np.hstack([own.at(min(max(kink, -4.0), 4.0)) for own, kink in zip(terms, kinks, strict=True)])
 
     def is_monotone(self, centre: Line) -> bool:
         rises = centre.slopes.min() >= -1e-12
-        return rises if self.separately else super().is_monotone(centre) and (rises or self.barrier is None)
+        return rises if self.combine != "average" else super().is_monotone(centre) and (rises or self.barrier is None)
 
     def _own_sum(self, line: Line, asset: int) -> Sum:
         assert self.weights is not None
@@ -188,12 +202,25 @@ class Basket(LevelProduct):
         return value
 
     def expected(self, line: Line) -> Vector:
+        if self._has_envelope and (line.spots is None or line.followers is not None):
+            return self._expected_on_envelope(line) * line.expiry_discount
         if self.separately:
             return self._expected_by_leader(line) * line.expiry_discount
         if self.barrier is None:
             return super().expected(line)
         alive = self._survives_from(line.forwards, line.slopes)
         return self._option_between(self.terms(line), alive, None) * line.expiry_discount
+
+    def _expected_on_envelope(self, line: Line) -> Vector:
+        weights, sign = np.array(self.weights)[:, None], 1.0 if self.combine == "max" else -1.0
+        assets = weights * line.forwards[0], line.slopes[0]
+        if line.spots is None or line.followers is None:
+            leads = envelope.on_one_line(*assets, sign)
+        else:
+            leads = envelope.on_own_lines(assets[0], weights * line.spots[0], line.followers, sign)
+        return np.add.reduce(
+            [envelope.options_between(*assets, *leads, self.strike, piece.slope) for piece in self.pieces()]
+        )
 
     def _expected_by_leader(self, line: Line) -> Vector:
         """One term for each asset being the best (or worst), each integrated along that asset's own line."""

@@ -42,6 +42,11 @@ class LevelProduct(Product, Smoothable):
         """`[date, asset]`."""
         return np.ones((1, 1))
 
+    @property
+    def is_one_level(self) -> bool:
+        """Nothing but the level decides the payoff, so that smoothing leaves no kink at all."""
+        return True
+
     def timeline(self) -> Timeline:
         return Timeline(np.array([self.expiry]), self.expiry)
 

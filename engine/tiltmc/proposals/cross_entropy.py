@@ -12,10 +12,12 @@ import numpy as np
 from tiltmc import checks
 from tiltmc.codec import storable
 from tiltmc.pilot import Sample, Target
+from tiltmc.problem import Integrand
 from tiltmc.proposals.base import Density, Fitted, Proposal
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.search import effective_size
 from tiltmc.proposals.survey import survey
+from tiltmc.sampling.bridge import bridge_for
 
 _COORDINATES = 16
 _WIDENED = 2
@@ -52,10 +54,18 @@ class CrossEntropy(Proposal):
         rows = target.dimension if target.construction.is_incremental else _COORDINATES
         return self.shape(target.sample(self.pilot_paths, guide), guide, rows)
 
-    def unfitted(self, dimension: int) -> Fitted:
-        """Only the widening, on twice as many coordinates, for where nothing is known of which ones matter."""
-        rows = min(dimension, 2 * _WIDENED)
-        density = GaussianMixture(np.zeros((1, rows)), np.full((1, rows), self.width), np.ones(1), self.centred)
+    def unfitted(self, integrand: Integrand) -> Fitted:
+        """Only the widening, on a few leading coordinates of a bridge."""
+        noise = integrand.noise
+        scales = np.full(min(noise.dimension, 2 * _WIDENED), self.width)
+        if noise.dimension == noise.factors > 1:  # Smoothing may leave a factor idle, where weights would be noise.
+            probes = 2.0 * np.eye(noise.dimension, len(scales))
+            values = integrand(bridge_for(noise).apply(np.hstack((probes, -probes, 0 * probes[:, :1]))))
+            moves = np.abs(values[:-1] - values[-1]).reshape(2, -1).max(axis=0)
+            scales[moves < 0.01 * moves.max()] = 1.0
+        if np.count_nonzero(scales > 1) == 1:  # In one dimension Sobol integrates any smooth weight almost exactly.
+            scales **= 2
+        density = GaussianMixture(np.zeros((1, len(scales))), scales[None], np.ones(1), self.centred)
         return Fitted(density, dataclasses.replace(self, modes=1))
 
     def shape(self, sample: Sample, guide: GaussianMixture | None, rows: int = _COORDINATES) -> Fitted:

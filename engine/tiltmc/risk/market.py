@@ -147,7 +147,8 @@ class View:
 
     def line(self, line: Line) -> Line:
         spots = None if line.spots is None else line.spots[self._rows]
-        return Line(line.forwards[self._rows], line.slopes[self._rows], self.discounts, self.expiry_discount, spots)
+        forwards, slopes = line.forwards[self._rows], line.slopes[self._rows]
+        return Line(forwards, slopes, self.discounts, self.expiry_discount, spots, line.followers)
 
     def exposure(self, own: Block) -> Block:
         """On the market's dates. The moment's row cancels all later ones, so that the line leaves the past alone."""

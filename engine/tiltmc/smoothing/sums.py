@@ -55,6 +55,12 @@ class Sum(NamedTuple):
 def _crossing(weights: Vector, forwards: Block, slopes: Block, levels: Vector) -> Vector:
     """Newton's method on log(positive part) - log(negative part), which is nearly linear, inside a bracket."""
     width = len(levels)
+    if len(weights) == 1 and weights[0] > 0:
+        found, weight, forward, slope = np.empty(width), weights[0], forwards[0], slopes[0]
+        for p in range(width):
+            gap = simd.log(levels[p]) - simd.log(weight * forward[p]) if levels[p] > 0 else -1e100
+            found[p] = simd.clip(gap / max(slope[p], 1e-100) + 0.5 * slope[p], -FAR, FAR)
+        return found
     t, low, high = np.zeros(width), np.full(width, -2 * FAR), np.full(width, 2 * FAR)
     parts = np.empty((4, width))
     plus, plus_slope, minus, minus_slope = parts[0], parts[1], parts[2], parts[3]
