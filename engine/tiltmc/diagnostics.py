@@ -14,9 +14,10 @@ from tiltmc.fitting import bridge_target
 from tiltmc.pilot import Pilot, Target
 from tiltmc.problem import Problem
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import explore, masses_of
+from tiltmc.proposals.exploring import explore
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.samples import masses_of
 from tiltmc.sampling.construction import Construction
 from tiltmc.simd import ROOT_TWO_PI
 from tiltmc.tally import estimates

@@ -112,7 +112,7 @@ class Estimator:
 
     def _stream(self, seed: int) -> Stream:
         sampler = self._plan.method.sampler
-        sobol_rows = self._rows if sampler == "sobol" else int(self._plan.strata is not None)
+        sobol_rows = self._rows if sampler == "sobol" else (1 + self._selectors) * (self._plan.strata is not None)
         return Stream(seed, self._rows, self._step, sobol_rows, sampler == "rejection")
 
     def _stratified(self, normals: Block) -> Block:

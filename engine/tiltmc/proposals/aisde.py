@@ -12,16 +12,17 @@ from tiltmc.codec import storable
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
 from tiltmc.proposals.climbing import Landscape
-from tiltmc.proposals.exploring import cover, fixed_pilot, masses_of
+from tiltmc.proposals.exploring import cover, fixed_pilot
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.piloted import Piloted
 from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.samples import masses_of
 from tiltmc.sampling.construction import principal_components
 
 _VARIANCE_KEPT = 0.97
 _SAME_MODE = 0.5  # Standard deviations.
 _PATIENCE = 4  # Searches in a row that do not raise the efficiency. The paper stops at the first.
-_DEFENCE = 0.03  # The share of a wide mode, which bounds the weights at any peak that was left out.
+_DEFENCE = 0.04  # At most, the share of a wide mode, which bounds the weights at any peak that was left out.
 _MOST_SEARCHES = 40
 _NORMAL_COST = 2.4  # Modelled nanoseconds.
 
@@ -43,10 +44,13 @@ class AISDE(Piloted):
         squares = len(masses) * np.square(masses[masses > 0]) / sample.weights[masses > 0]
         path_cost = target.cost + _NORMAL_COST * target.dimension
 
+        def variance(density: GaussianMixture) -> float:
+            """Over the squared price."""
+            return max(float(squares @ density.weights(points)) - 1, 1e-3)
+
         def work(density: GaussianMixture) -> float:
             """Variance times cost: the inverse of the efficiency (5)."""
-            variance = max(squares @ density.weights(points) - 1, 1e-3)
-            return variance * (path_cost + Projected.onto(basis, density).cost)
+            return variance(density) * (path_cost + Projected.onto(basis, density).cost)
 
         best = GaussianMixture.shifted(np.zeros(len(points)))
         peaks, heights, parts, tried, fruitless = [], [], squares, np.zeros(len(squares), bool), 0
@@ -65,10 +69,13 @@ class AISDE(Piloted):
                     fruitless = 0
             if fruitless >= _PATIENCE:
                 break
-        if work(best) > 10 * work(regions := cover(sample)):  # The mass is not at peaks on these components.
+        if work(best) > 10 * work(
+            regions := cover(sample, target.noise.factors)
+        ):  # The mass is not at peaks on these components.
             return Projected.onto(basis, regions), {}
+        defence = _DEFENCE * min(variance(best), 1.0)
         means, scales = np.pad(best.means, ((0, 1), (0, 0))), np.vstack((best.scales, regions.scales[-1]))
-        return Projected.onto(basis, GaussianMixture(means, scales, np.r_[(1 - _DEFENCE) * best.shares, _DEFENCE])), {}
+        return Projected.onto(basis, GaussianMixture(means, scales, np.r_[(1 - defence) * best.shares, defence])), {}
 
 
 def _weighted_by_height(peaks: Block, log_heights: Vector) -> GaussianMixture:

@@ -13,10 +13,11 @@ from tiltmc.codec import storable
 from tiltmc.compiler import kernel
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import fixed_pilot, masses_of
+from tiltmc.proposals.exploring import fixed_pilot
 from tiltmc.proposals.least_squares import LeastSquares
 from tiltmc.proposals.piloted import Piloted
 from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.samples import masses_of
 from tiltmc.proposals.subspaces import gradient_basis
 
 _START_QUANTILES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5)
@@ -73,11 +74,10 @@ class Exponential(Piloted):
         paying = paying[np.argsort(direction @ sample.points[:, paying])]
         points, masses = direction @ sample.points[:, paying], masses[paying]
         squares = np.square(masses) / sample.weights[paying]
-        # The payoff may begin anywhere in the gap before the pilot's first paying point.
-        margin = 16 / len(points) / max(centre, 1.0)
         tails = []
         for first in np.searchsorted(masses.cumsum(), _START_QUANTILES):
-            start = float(points[first] - margin)
+            # The payoff may begin anywhere in the gap before a paying point, so the tail starts a few gaps early.
+            start = float(2 * points[first] - points[min(first + 5, len(points) - 1)] - 1e-6)
             rate = masses[first:].sum() / (masses[first:] @ (points[first:] - start))
             for factor, defence in itertools.product(_RATE_FACTORS, _DEFENCES):
                 tails.append(ExponentialTail(start, float(factor * rate), centre, defence))

@@ -9,10 +9,11 @@ from tiltmc.codec import storable
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
 from tiltmc.proposals.climbing import Landscape
-from tiltmc.proposals.exploring import cover, masses_of, within
+from tiltmc.proposals.exploring import cover
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.piloted import Piloted
 from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.samples import masses_of, within
 from tiltmc.proposals.subspaces import bridge_basis, extended
 
 _MOST_COORDINATES = 128
@@ -29,7 +30,7 @@ class GHS(Piloted):
     def fit_explored(self, target: Target, explored: Sample, count: int) -> tuple[Density, dict]:
         leading = target.principal_basis(2 * target.noise.factors)
         seen, masses = within(leading, explored), masses_of(explored)
-        regions = cover(seen)
+        regions = cover(seen, target.noise.factors)
         basis = bridge_basis(target, _MOST_COORDINATES)
         landscape = Landscape(target, basis)
         starts = basis.T @ np.hstack((leading @ regions.means.T, explored.points[:, np.argsort(-masses)[:8]]))

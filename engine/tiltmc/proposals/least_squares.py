@@ -7,8 +7,9 @@ import numpy as np
 
 from tiltmc.arrays import Block, Vector
 from tiltmc.pilot import Pilot, Sample
-from tiltmc.proposals.exploring import clusters, masses_of
+from tiltmc.proposals.exploring import clusters
 from tiltmc.proposals.gaussian import GaussianMixture
+from tiltmc.proposals.samples import masses_of
 
 # From parameters to log(density / original) at the pilot's points, and its Jacobian `[parameter, point]`.
 Family = Callable[[Vector], tuple[Vector, Block]]

@@ -10,17 +10,19 @@ from tiltmc.codec import storable
 from tiltmc.errors import InvalidInput
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import fixed_pilot, masses_of
+from tiltmc.proposals.exploring import fixed_pilot
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.least_squares import Fit, LeastSquares
 from tiltmc.proposals.piloted import Piloted
 from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.samples import masses_of
 from tiltmc.proposals.subspaces import gradient_basis, knot_basis
 from tiltmc.sampling.construction import MOST_COMPONENTS
 
 _MOST_MODES = 16
 _MOST_PARAMETERS = 512
 _MOST_SLOPES = 2**25  # Parameters times pilot paths: 256 MB of Jacobian.
+_UNCOVERED = 30.0
 _WORTH_A_MODE = 0.9  # Another mode must leave at most this share of the variance.
 
 
@@ -59,7 +61,8 @@ class LSIS(Piloted):
         if self.family == "drift_scale":
             basis = _along_spreads(basis, explored)
         size = basis.shape[1]
-        count = self.pilot_paths or max(count, 32 * size * (self.modes or 1))
+        most_modes = self.modes or (min(2 * size, _MOST_MODES) if self.family == "mixture" else 1)
+        count = self.pilot_paths or max(count, count // 64 * size * most_modes)
         self._check_size(size, count)
         squares = LeastSquares(
             target.pilot, fixed_pilot(target, basis, explored, count), self.objective != "second_moment"
@@ -103,6 +106,7 @@ def _grown_mixture(squares: LeastSquares, most_modes: int) -> Fit:
         fit = squares.mixture(modes)
         if fit.loss < _WORTH_A_MODE * best.loss:
             best = fit
-        elif modes > len(best.density.shares) + (modes > 3):  # With several modes, one more may need a partner.
+        # With several modes, one more may need a partner; and a huge variance means a region with no mode yet.
+        elif modes > len(best.density.shares) + (modes > 3) and best.loss < _UNCOVERED:
             break
     return best

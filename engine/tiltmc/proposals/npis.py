@@ -11,10 +11,10 @@ from tiltmc.codec import storable
 from tiltmc.effective_dimension import effective_dimension
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import draw, masses_of, within
 from tiltmc.proposals.piloted import Piloted
 from tiltmc.proposals.polygon import Polygon
 from tiltmc.proposals.projected import Projected
+from tiltmc.proposals.samples import draw, masses_of, within
 from tiltmc.proposals.subspaces import extended, gradient_basis
 from tiltmc.proposals.trials import TRIALS, Trial
 

@@ -10,9 +10,13 @@ import numpy as np
 from tiltmc import checks
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density, Fitted, Proposal
-from tiltmc.proposals.exploring import explore
+from tiltmc.proposals.exploring import explore, is_ordinary
+from tiltmc.proposals.samples import finite, masses_of
+from tiltmc.proposals.search import effective_size
 
 MOST_PILOT_PATHS = 2**20
+_CHECK_PATHS = 512
+_FEWEST_SEEN = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +44,26 @@ class Piloted(Proposal):
         with np.errstate(all="ignore"):
             if (explored := explore(target, count, previous)) is None:
                 return Fitted(None, dataclasses.replace(self, pilot_paths=count))
-            density, resolved = self.fit_explored(target, explored, count)
+            fitted = self._fitted(target, explored, count)
+            if is_ordinary(explored) or (seen := _paths_seen(target, fitted, explored)) >= _FEWEST_SEEN:
+                return fitted
+            # A rare payoff that this family cannot reach would get a low price with a tight interval.
+            from tiltmc.proposals.lsis import LSIS  # It is built on this module.
+
+            rescue = LSIS(family="mixture")._fitted(target, explored, LSIS.usual_pilot_paths)
+            return rescue if _paths_seen(target, rescue, explored) > max(2 * seen, _FEWEST_SEEN) else fitted
+
+    def _fitted(self, target: Target, explored: Sample, count: int) -> Fitted:
+        density, resolved = self.fit_explored(target, explored, count)
         return Fitted(density, dataclasses.replace(self, **{"pilot_paths": count, **resolved}))
 
     @abstractmethod
     def fit_explored(self, target: Target, explored: Sample, count: int) -> tuple[Density, dict]:
         """The density, from a pilot of `count` paths, and the options that were resolved on the way."""
+
+
+def _paths_seen(target: Target, fitted: Fitted, explored: Sample) -> float:
+    """The effective size of a small run under the density; zero if it finds under a third of the known mass."""
+    check = finite(target.sample(_CHECK_PATHS, fitted.density))
+    found, known = (np.mean(np.abs(sample.values) * sample.weights) for sample in (check, explored))
+    return effective_size(masses_of(check)) if found > known / 3 else 0.0

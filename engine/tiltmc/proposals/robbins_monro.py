@@ -9,9 +9,10 @@ from tiltmc.arrays import Vector
 from tiltmc.codec import storable
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import fixed_pilot, masses_of
+from tiltmc.proposals.exploring import fixed_pilot
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.piloted import Piloted
+from tiltmc.proposals.samples import masses_of
 from tiltmc.proposals.subspaces import bridge_basis
 
 _MOST_COORDINATES = 32  # Each adds noise, and finer shapes of a path add next to no drift.

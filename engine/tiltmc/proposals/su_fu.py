@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from tiltmc.codec import storable
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import fixed_pilot, masses_of
+from tiltmc.proposals.exploring import fixed_pilot
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.piloted import Piloted
 from tiltmc.proposals.robbins_monro import approximate
+from tiltmc.proposals.samples import masses_of
 from tiltmc.proposals.subspaces import knot_basis
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from tiltmc import gradients
 from tiltmc.arrays import Block
 from tiltmc.pilot import Sample, Target
-from tiltmc.proposals.exploring import masses_of
+from tiltmc.proposals.samples import masses_of
 from tiltmc.sampling.construction import Construction
 
 _FEW_DIMENSIONS = 4
@@ -56,15 +56,17 @@ def gradient_basis(target: Target, explored: Sample, pilot_paths: int) -> Block:
         directions, strengths, _ = np.linalg.svd(slopes[:, moving] / sizes[moving], full_matrices=False)
         kept = min(int((strengths > _WEAKEST_GRADIENT * strengths[0]).sum()), gradients.MOST_DIRECTIONS)
         basis = target.construction.invert(gradients.to_increments(bridge, directions[:, :kept]))
+    if 2 * basis.shape[1] > target.noise.factors > 2:  # Factors pay in turn, and these points may have missed one.
+        basis = extended(basis, target.principal_basis(target.noise.factors), least=0.25)
     if target.integrand.jumps or not moving.any():
         basis = extended(basis, target.principal_basis(4 * target.noise.factors))
     return basis
 
 
-def extended(basis: Block, more: Block) -> Block:
-    """`basis`, and then the part of each further column that is new."""
+def extended(basis: Block, more: Block, least: float = 1e-3) -> Block:
+    """`basis`, and then the part of each further column that is new, if that is at least the share `least`."""
     for column in more.T:
         new = column - basis @ (basis.T @ column)
-        if (size := np.linalg.norm(new)) > 1e-3 * np.linalg.norm(column):
+        if (size := np.linalg.norm(new)) > least * np.linalg.norm(column):
             basis = np.column_stack((basis, new / size))
     return basis
