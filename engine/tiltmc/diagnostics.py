@@ -99,8 +99,10 @@ def _marginals(target: Target, axis: Vector, mass: Vector, density: Density | No
     for part in np.array_split(z, min(1 + _POINTS * across.size // 2**18, _POINTS)):
         points = across[:, None] + np.outer(axis, part)[:, :, None]
         payoffs.append(target(points.reshape(len(axis), -1)).reshape(len(part), -1))
-    sizes = np.nan_to_num(np.abs(np.vstack(payoffs) - (density.offset if density else 0.0)), posinf=0.0)
-    optimal = sizes.mean(axis=1) * _normal(z)
+    values = np.nan_to_num(np.vstack(payoffs), posinf=0.0, neginf=0.0)
+    if density and density.centred:
+        values -= np.average(values.mean(axis=1), weights=_normal(z))
+    optimal = np.abs(values).mean(axis=1) * _normal(z)
     optimal /= optimal.sum() * (z[1] - z[0]) or 1.0
     return _curves(z, _fitted(density, axis, z, target.pilot) if density else _normal(z), optimal)
 

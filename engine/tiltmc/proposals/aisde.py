@@ -53,7 +53,9 @@ class AISDE(Piloted):
             return variance(density) * (path_cost + Projected.onto(basis, density).cost)
 
         best = GaussianMixture.shifted(np.zeros(len(points)))
-        peaks, heights, parts, tried, fruitless = [], [], squares, np.zeros(len(squares), bool), 0
+        peaks: list[Vector] = []
+        heights: list[float] = []
+        parts, tried, fruitless = squares, np.zeros(len(squares), bool), 0
         for _ in range(min(_MOST_SEARCHES, len(squares))):
             start = int(np.where(tried, -1.0, parts).argmax())  # The path that adds most to the variance.
             peak, height = landscape.climb(points[:, start])

@@ -66,7 +66,7 @@ class NPIS(Piloted):
         # The variance to be minimised is that of a run whose other coordinates have their drift.
         tilts = np.exp(0.5 * beyond @ beyond - beyond @ sample.points[size:])
         sample = Sample(sample.points[:size], sample.values * tilts, sample.weights / tilts)
-        if np.count_nonzero(masses_of(sample)) < min(np.count_nonzero(masses_of(seen)), 16):
+        if (masses_of(sample) > 0).sum() < min(int((masses_of(seen) > 0).sum()), 16):
             sample = seen  # The payoff is too narrow for this trial to have found it.
         scale = self.bin_scale or (_SOBOL_BIN_SCALE if target.sobol else 1.0)
         width = scale * _bin_width(sample, float(np.mean(highs - lows)) / 2)
