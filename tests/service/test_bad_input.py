@@ -5,13 +5,14 @@ import json
 import socket
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, note, settings
 from hypothesis import strategies as st
 
 from tests.service.test_price import REQUESTS
 from tests.service.trades import ASIAN, assert_problem, changed
 
 TEXT = json.dumps(ASIAN)
+ROUGHLY = {"accuracy": {"rel_tol": 0.1, "max_ms": 50}}
 JSON = {"Content-Type": "application/json"}
 
 
@@ -122,14 +123,32 @@ def nearly_valid_requests(draw):
     for _ in range(draw(st.integers(1, 2))):
         node, key = draw(st.sampled_from(list(places(request))))
         node[key] = copy.deepcopy(draw(st.sampled_from(AWKWARD)))
-    return request | {"accuracy": {"rel_tol": 0.1, "max_ms": 50}}
+    return request | ROUGHLY
+
+
+def assert_priced_or_refused(server, request):
+    note(json.dumps(request))
+    response = server.client.post("/price", content=json.dumps(request), headers=JSON)
+    if response.status_code == 500:
+        note(next(line["exception"] for line in reversed(server.log()) if "exception" in line))
+    if response.status_code == 200:
+        json.loads(response.text, parse_constant=pytest.fail)
+    else:
+        assert_problem(response, 422)
 
 
 @settings(max_examples=400)
 @given(request=nearly_valid_requests())
 def test_awkward_values_get_a_finite_price_or_a_refusal(server, request):
-    response = server.client.post("/price", json=request)
-    if response.status_code == 200:
-        json.loads(response.text, parse_constant=pytest.fail)
-    else:
-        assert_problem(response, 422)
+    assert_priced_or_refused(server, request)
+
+
+TOKENS = (
+    "S S[0] S[-1] S[:3] x = ; ( ) [ ] , : + - * / ** % < == and not if else max( mean( log( 0 1 1e308 . # \n \0 \ud800"
+)
+
+
+@settings(max_examples=200)
+@given(tokens=st.lists(st.sampled_from(TOKENS.split(" ")) | st.text(max_size=2), max_size=12))
+def test_any_formula_text_gets_a_finite_price_or_a_refusal(server, tokens):
+    assert_priced_or_refused(server, changed(REQUESTS["formula"], payoff=" ".join(tokens)) | ROUGHLY)

@@ -34,7 +34,7 @@ def test_a_schema_has_the_fields_and_defaults_of_its_engine_class(schema):
     assert fields.keys() == engine.keys()
     for name, field in fields.items():
         assert field.description
-        assert field.is_required() == (engine[name].default is dataclasses.MISSING), name
+        assert field.is_required() == (engine[name].default in (dataclasses.MISSING, "")), name
         assert field.is_required() or field.default in (None, engine[name].default), name
 
 
