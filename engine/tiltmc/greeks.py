@@ -45,11 +45,11 @@ class Differences:
         # A stepped scheme switches between forms, and its small jumps would swamp a tiny bump.
         self._nudge = 3e-3 if len(problem.noise.drivers) > 1 or problem.simulation.has_step_bias else 1e-6
         analytic = integrand is not problem and isinstance(product, LevelProduct) and product.is_one_level
-        self._spot_steps = self._deviations * (2e-3 if analytic and not product.jumps else 0.1)
+        self._spot_steps = self._deviations * (2e-3 if analytic and not product.jumps else 0.05)
         if product.jumps:  # The nearest jump is as sharp as the spot is narrow on the first date.
             dates = problem.timeline.dates
             nearest = model.deviations(float(dates[dates > 0].min(initial=self._horizon)))
-            self._spot_steps = np.sqrt(self._deviations * np.maximum(nearest, 1e-4)) * (0.05 if analytic else 0.15)
+            self._spot_steps = np.sqrt(self._deviations * np.maximum(nearest, 1e-4)) * (0.01 if analytic else 0.12)
         self._room = product.spot_room(self._state)
 
         self.greeks: list[Greek] = []

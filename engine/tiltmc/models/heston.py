@@ -83,7 +83,7 @@ class _HestonSimulation(Lognormal):
         rest = np.maximum(theta * (carry.steps - 2 * ends), 0.0)
         self._powers = rho / max(sigma, _LEAST_SIGMA) * (1 + kappa * ends) - 0.5 * rho**2 * ends
         self._terms = np.column_stack((self._powers, ends, rest))
-        self.own_share = 1 - rho**2
+        self.own_share, self._skews = 1 - rho**2, rho * sigma * carry.steps
         self._model, self._theta = model, theta
 
         # The spot's own noise is drawn once for each leg: from date to date, or step by step if watched throughout.
@@ -115,7 +115,7 @@ class _HestonSimulation(Lognormal):
         steps = None
         if self._continuous:
             extra = normals[len(normals) - self.noise.extra :]
-            steps = Steps(spots[:-1], spots[1:], integrals[:, None], self.carry.log_discounts, extra)
+            steps = Steps(spots[:-1], spots[1:], integrals[:, None], self.carry.log_discounts, extra, self._skews)
         carry = self.carry
         return Paths(spots[self.date_stops], carry.discounts, carry.expiry_discount, steps, carry.on_dates(variances))
 

@@ -103,15 +103,14 @@ class Barrier(Product, Smoothable):
         nearest = watched.min(axis=0) if self._side > 0 else watched.max(axis=0)
         alive = (self._side * (nearest - self.barrier) > 0).astype(float)
         if steps := paths.steps:
-            unhit_in_steps = bridges.survival(steps.opening, steps.closing, steps.variances, self.barrier, self._side)
+            unhit_in_steps = bridges.survival(steps, self.barrier, self._side)
             alive *= unhit_in_steps
         option = option_payoff(self.option, spots[-1] - self.strike)
         if not self._knocks_out:
             return (option * (1 - alive) + self.rebate * alive) * paths.expiry_discount
         payoffs = option * alive * paths.expiry_discount
         if self.rebate and steps:
-            normals = steps.extra[0] if len(steps.extra) else np.zeros(len(alive))
-            hit = bridges.discounted_hit(*steps[:4], normals, self.barrier, self._side)
+            hit = bridges.discounted_hit(steps, self.barrier, self._side)
             # A dividend on the expiry date can still carry the spot across.
             payoffs += self.rebate * (hit + (unhit_in_steps - alive) * paths.expiry_discount)
         elif self.rebate:

@@ -148,7 +148,7 @@ class Basket(LevelProduct):
         if self.barrier:
             payoffs *= paths.spots[self._watched].min(axis=(0, 1)) > self.barrier.level
             if steps := paths.steps:
-                payoffs *= bridges.survival(steps.opening, steps.closing, steps.variances, self.barrier.level, 1.0)
+                payoffs *= bridges.survival(steps, self.barrier.level, 1.0)
         return payoffs
 
     @property

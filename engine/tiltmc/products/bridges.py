@@ -1,4 +1,7 @@
-"""What a path does between two steps, from the law of the Brownian bridge. Glasserman (2004), section 6.4."""
+"""What a path does between two steps, from the law of the Brownian bridge. Glasserman (2004), section 6.4.
+
+Where the variance moves with the spot, a bridge takes the variance half way to the level that it must reach.
+"""
 
 import math
 
@@ -7,6 +10,32 @@ import numpy as np
 from tiltmc import simd
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.compiler import inline, kernel
+from tiltmc.models.base import Steps
+
+
+def survival(steps: Steps, barrier: float, side: float) -> Vector:
+    """The chance that no asset touches the barrier within any step, taking their bridges as independent."""
+    return _survival(*_shape(steps), barrier, side)
+
+
+def discounted_hit(steps: Steps, barrier: float, side: float) -> Vector:
+    """The value of 1 paid at the first touch within a step.
+
+    Given a touch, time before over time after is inverse Gaussian. One normal gives its two roots, which are
+    averaged with their probabilities rather than drawn. Michael, Schucany and Haas (1976).
+    """
+    normals = steps.extra[0] if len(steps.extra) else np.zeros(steps.opening.shape[2])
+    return _discounted_hit(*_shape(steps), steps.log_discounts, normals, barrier, side)
+
+
+def extreme(steps: Steps, side: float) -> Vector:
+    """A draw of the path's maximum (`side` 1) or minimum (-1), by inversion within each step."""
+    return _extreme(*_shape(steps), np.ascontiguousarray(steps.extra), side)
+
+
+def _shape(steps: Steps) -> tuple[Cube, Cube, Cube, Vector]:
+    skews = np.zeros(len(steps.opening)) if steps.skews is None else steps.skews
+    return steps.opening, steps.closing, steps.variances, skews
 
 
 @inline
@@ -16,41 +45,44 @@ def _clearance(spot: float, log_barrier: float, side: float) -> float:
 
 
 @inline
-def _hit_chance(start: float, end: float, variance: float) -> float:
-    return simd.exp(-2.0 * start * end / max(variance, 1e-300))
+def _hit_chance(start: float, end: float, variance: float, skew: float) -> float:
+    return simd.exp(-2.0 * start * end / max(variance - 0.25 * skew * (start + end), 1e-300))
 
 
 @kernel
-def survival(opening: Cube, closing: Cube, variances: Cube, barrier: float, side: float) -> Vector:
-    """The chance that no asset touches the barrier within any step, taking their bridges as independent."""
+def _survival(opening: Cube, closing: Cube, variances: Cube, skews: Vector, barrier: float, side: float) -> Vector:
     steps, assets, width = opening.shape
     alive, log_barrier = np.ones(width), math.log(barrier)
     for step in range(steps):
+        skew = side * skews[step]
         for asset in range(assets):
             first, last, variance = opening[step, asset], closing[step, asset], variances[step, asset]
             for p in range(width):
                 start, end = _clearance(first[p], log_barrier, side), _clearance(last[p], log_barrier, side)
-                alive[p] *= 1.0 - _hit_chance(start, end, variance[p])
+                alive[p] *= 1.0 - _hit_chance(start, end, variance[p], skew)
     return alive
 
 
 @kernel
-def discounted_hit(
-    opening: Cube, closing: Cube, variances: Cube, log_discounts: Vector, normals: Vector, barrier: float, side: float
+def _discounted_hit(
+    opening: Cube,
+    closing: Cube,
+    variances: Cube,
+    skews: Vector,
+    log_discounts: Vector,
+    normals: Vector,
+    barrier: float,
+    side: float,
 ) -> Vector:
-    """The value of 1 paid at the first touch within a step.
-
-    Given a touch, time before over time after is inverse Gaussian. One normal gives its two roots, which are
-    averaged with their probabilities rather than drawn. Michael, Schucany and Haas (1976).
-    """
     steps, _, width = opening.shape
     alive, value, log_barrier = np.ones(width), np.zeros(width), math.log(barrier)
     for step in range(steps):
+        skew = side * skews[step]
         first, last, variance = opening[step, 0], closing[step, 0], variances[step, 0]
         before, change = log_discounts[step], log_discounts[step + 1] - log_discounts[step]
         for p in range(width):
             start, signed_end = _clearance(first[p], log_barrier, side), side * (simd.log(last[p]) - log_barrier)
-            hit = _hit_chance(start, max(signed_end, 0.0), variance[p])
+            hit = _hit_chance(start, max(signed_end, 0.0), variance[p], skew)
             start, end = max(start, 1e-30), max(abs(signed_end), 1e-30)
             spread = 0.5 * normals[p] * normals[p] * variance[p] / (start * end)
             ratio = 1.0 + spread + math.sqrt(spread * (spread + 2.0))
@@ -62,16 +94,18 @@ def discounted_hit(
 
 
 @kernel
-def extreme(opening: Cube, closing: Cube, variances: Cube, normals: Block, side: float) -> Vector:
-    """A draw of the path's maximum (`side` 1) or minimum (-1), by inversion within each step."""
+def _extreme(opening: Cube, closing: Cube, variances: Cube, skews: Vector, normals: Block, side: float) -> Vector:
     steps, _, width = opening.shape
     best = np.full(width, -800.0)
     for step in range(steps):
+        skew = side * skews[step]
         first, last, variance, normal = opening[step, 0], closing[step, 0], variances[step, 0], normals[step]
         for p in range(width):
             start, end = side * simd.log(first[p]), side * simd.log(last[p])
-            reach = (end - start) ** 2 - 2.0 * variance[p] * simd.log(simd.normal_cdf(-normal[p]))
-            best[p] = max(best[p], 0.5 * (start + end + math.sqrt(max(reach, 0.0))))
+            exponential = max(-simd.log(simd.normal_cdf(-normal[p])), 0.0)
+            lean = 0.25 * skew * exponential
+            reach = lean + math.sqrt(lean * lean + (end - start) ** 2 + 2.0 * variance[p] * exponential)
+            best[p] = max(best[p], 0.5 * (start + end + max(reach, abs(end - start))))
     for p in range(width):
         best[p] = simd.exp(side * best[p])
     return best

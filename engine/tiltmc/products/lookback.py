@@ -91,7 +91,7 @@ class Lookback(Product):
                 watched.max(axis=0) if side > 0 else -watched.min(axis=0), side * self.running_extreme
             )
             if (steps := paths.steps) and len(steps.extra):
-                reached = bridges.extreme(steps.opening, steps.closing, steps.variances, steps.extra.copy(), side)
+                reached = bridges.extreme(steps, side)
                 furthest = np.maximum(furthest, side * reached)
             payoffs += np.maximum(furthest - side * (spots[-1] if self.strike is None else self.strike), 0.0)
         return payoffs * paths.expiry_discount
