@@ -1,19 +1,27 @@
 """`tiltmc serve`."""
 
 import argparse
+import importlib
 import ipaddress
 import logging
 import signal
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 from tiltmc_service import __version__
 from tiltmc_service.cli.console import Exit
 from tiltmc_service.logs import configure_logging, fields
 from tiltmc_service.problems import Problem
 from tiltmc_service.workers.cpus import usable_cpus
+
+if TYPE_CHECKING:
+    import uvicorn
+
+    from tiltmc_service.settings import Settings
+    from tiltmc_service.workers.pool import WorkerPool
 
 log = logging.getLogger(__name__)
 
@@ -40,13 +48,46 @@ def run(arguments: argparse.Namespace) -> int:
     host, port = listener.getsockname()[:2]
     warn_if_open(host, has_keys=bool(settings.api_keys))
 
+    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    event_loop = importlib.import_module("uvloop" if find_spec("uvloop") else "asyncio")
+    return event_loop.run(_serve(settings, arguments.workers or usable_cpus(), listener, url))
+
+
+async def _serve(settings: "Settings", workers: int, listener: socket.socket, url: str) -> int:
+    import asyncio
+
+    from tiltmc_service.workers.pool import WorkerPool
+
+    pool = WorkerPool(workers, _warm_up)
+    try:
+        # Loading the engine takes a second or two, here as in each worker. In a thread, it lets them start meanwhile.
+        server = await asyncio.to_thread(_http_server, settings, pool)
+        # Having drained, uvicorn raises the signal again. A stop that was asked for and went well exits with 0.
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(stop, server.handle_exit)
+        cache = "redis" if settings.redis_url else "memory"
+        log.info("Listening", extra=fields(url=url, version=__version__, cache=cache))
+        await server.serve([listener])
+    finally:
+        await pool.close()
+    return Exit.DONE if server.started else Exit.FAILED
+
+
+def _warm_up() -> None:
+    """A worker's first call."""
+    from tiltmc_service.books.chunk import warm_up
+
+    warm_up()
+
+
+def _http_server(settings: "Settings", pool: "WorkerPool") -> "uvicorn.Server":
     import uvicorn
 
     from tiltmc_service.web.app import create_app
     from tiltmc_service.web.protocol import GuardedProtocol
 
     config = uvicorn.Config(
-        create_app(settings, arguments.workers or usable_cpus()),
+        create_app(settings, pool),
         log_config=None,
         access_log=False,
         server_header=False,
@@ -57,14 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
         timeout_keep_alive=75,  # Longer than the usual load balancer's 60 s, so that it is the one to close.
         timeout_graceful_shutdown=settings.max_ms // 1000 + 30,
     )
-    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    log.info("Listening", extra=fields(url=url, version=__version__, cache="redis" if settings.redis_url else "memory"))
-    server = uvicorn.Server(config)
-    # Having drained, uvicorn raises the signal again. A stop that was asked for and went well exits with 0.
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, server.handle_exit)
-    server.run([listener])
-    return Exit.DONE if server.started else Exit.FAILED
+    return uvicorn.Server(config)
 
 
 def warn_if_open(address: str, *, has_keys: bool) -> None:

@@ -18,7 +18,6 @@ from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
 
 from tiltmc_service import __version__
-from tiltmc_service.books.chunk import warm_up
 from tiltmc_service.cache import open_cache
 from tiltmc_service.logs import fields
 from tiltmc_service.pricing import Pricer
@@ -43,12 +42,13 @@ ROUTERS = [
 ]
 
 
-def create_app(settings: Settings, workers: int = 1) -> FastAPI:
+def create_app(settings: Settings, pool: WorkerPool | None = None) -> FastAPI:
+    """Without a pool, the application can only describe itself."""
+
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        assert pool is not None
         async with AsyncExitStack() as stack:
-            pool = WorkerPool(workers, warm_up)
-            stack.push_async_callback(pool.close)
             pricer = Pricer(open_cache(settings))
             stack.push_async_callback(pricer.close)
             app.state.service = Service(settings, pool, pricer)
