@@ -11,8 +11,9 @@ from tiltmc import checks, simd
 from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.compiler import kernel
 from tiltmc.curves import Curve
-from tiltmc.models.base import Model
+from tiltmc.models.base import Model, Paths
 from tiltmc.models.black_scholes import BlackScholes
+from tiltmc.models.heston import Heston
 from tiltmc.products.barrier import Barrier
 from tiltmc.products.base import Product
 from tiltmc.products.basket import Basket
@@ -21,6 +22,7 @@ from tiltmc.products.digital import Digital
 from tiltmc.products.european import European
 from tiltmc.products.level import Piece, option_pieces
 from tiltmc.products.lookback import Lookback
+from tiltmc.risk import heston_tails
 from tiltmc.risk.market import accrued, rows_of, yields_of
 from tiltmc.smoothing.sums import FAR, Sum
 
@@ -43,8 +45,10 @@ def _dividend_due(model: Model, asset: int, moment: float, expiry: float) -> boo
     )
 
 
-def as_vanilla(product: Product, quantity: float, model: Model, moment: float) -> Vanilla | None:
-    """`None` unless it has expired, is a holding of the asset (a call struck at 0), or is lognormal until expiry."""
+def as_vanilla(
+    product: Product, quantity: float, model: Model, moment: float, tabulated: bool = False
+) -> Vanilla | None:
+    """`None` unless it has expired, is a holding of the asset (a call struck at 0), is lognormal or `tabulated`."""
     asset, weight = 0, 1.0
     if isinstance(product, Basket):
         held = [(index, share) for index, share in enumerate(product.weights or ()) if share]
@@ -56,7 +60,7 @@ def as_vanilla(product: Product, quantity: float, model: Model, moment: float) -
         return None
     pieces = [Piece(low / weight, high / weight, cash, slope * weight) for low, high, cash, slope in product.pieces()]
     is_linear = all(edge <= 0 or edge == math.inf for piece in pieces for edge in piece[:2])
-    known_law = (is_linear or isinstance(model, BlackScholes)) and not _dividend_due(
+    known_law = (is_linear or tabulated or isinstance(model, BlackScholes)) and not _dividend_due(
         model, asset, moment, product.expiry
     )
     expired = product.expiry <= moment + checks.SAME_TIME
@@ -87,12 +91,23 @@ class Vanillas:
                 variances = accrued(model.parameters.volatilities[asset], moment, expiries[own], power=2)
                 deviations[own] = np.sqrt(np.maximum(variances, 0.0)) * (expiries[own] > moment + checks.SAME_TIME)
         discounts = np.exp(-interest)
-        self._rows, self._assets = rows_of(dates, np.minimum(expiries, moment)), assets.astype(np.int64)
-        self._terms = np.column_stack((edges, sides, cash * discounts, slopes * discounts, np.exp(growth), deviations))
-        self.cost = 6.0 * len(table)
+        terms = np.column_stack((edges, sides, cash * discounts, slopes * discounts, np.exp(growth), deviations))
+        by_table = (expiries > moment + checks.SAME_TIME) & (edges > 0) & isinstance(model, Heston)
+        self._rows = rows_of(dates, np.minimum(expiries, moment))[~by_table]
+        self._assets, self._terms = assets.astype(np.int64)[~by_table], terms[~by_table]
+        self._model, self._moment, self._row = model, moment, int(rows_of(dates, moment))
+        self._by_expiry = {own: terms[by_table & (expiries == own)] for own in np.unique(expiries[by_table]).tolist()}
+        self.is_tabulated = bool(self._by_expiry)
+        self.cost = 6.0 * len(table) + 6.0 * by_table.sum() + 30.0 * len(self._by_expiry)
 
-    def values(self, spots: Cube) -> Vector:
-        return _tail_values(np.ascontiguousarray(spots), self._rows, self._assets, self._terms)
+    def values(self, paths: Paths, level: int = 1) -> Vector:
+        """`level` is that of Heston's tables."""
+        values = _tail_values(np.ascontiguousarray(paths.spots), self._rows, self._assets, self._terms)
+        for expiry, terms in self._by_expiry.items():
+            assert paths.variances is not None
+            table = heston_tails.table(self._model, self._moment, expiry - self._moment, level)
+            values += heston_tails.tail_values(paths.spots[self._row, 0], paths.variances[self._row], terms, *table)
+        return values
 
 
 @kernel

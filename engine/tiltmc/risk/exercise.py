@@ -94,5 +94,5 @@ class Exercised:
         payoffs = view.discounts[dates] * option_payoff(product.option, levels - product.strike)
         if self._european and not is_certain:  # The hedge is fitted to the premium over this option, a martingale.
             at_exercise = rule.market.european_values(holder.terms, levels, dates) * self._to_moment
-            payoffs += (view.rows[dates] > self._market.row) * (self._european.values(paths.spots) - at_exercise)
+            payoffs += (view.rows[dates] > self._market.row) * (self._european.values(paths) - at_exercise)
         return payoffs - hedges * self._to_moment

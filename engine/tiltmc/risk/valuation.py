@@ -16,7 +16,7 @@ from tiltmc.models.base import Bump, Lognormal, Model, Paths, Sweep, Timeline
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.problem import Problem
 from tiltmc.products.base import Exercisable, Product
-from tiltmc.risk import closed_forms
+from tiltmc.risk import closed_forms, heston_tails
 from tiltmc.risk.exercise import Exercised, Ruled
 from tiltmc.risk.market import Market, Past, View, ViewedSweep, merged_dates
 from tiltmc.risk.request import Position, RiskRequest
@@ -119,9 +119,13 @@ class Valuation:
         running: list[Position] = []
         self._watched: list[closed_forms.Watched] = []
         self.ways: list[str] = []
+        expiries = {getattr(held.product, "expiry", 0.0) for held in request.positions}
+        tabulated = heston_tails.applies(model) and len(expiries) <= heston_tails.MOST_EXPIRIES
+        tabulated &= refinement <= heston_tails.FINEST
+        self._table_level = min(refinement, 2)
         for position in request.positions:
             product, quantity, _ = position
-            if vanilla := closed_forms.as_vanilla(product, quantity, model, moment):
+            if vanilla := closed_forms.as_vanilla(product, quantity, model, moment, tabulated):
                 vanillas.append(vanilla)
                 way = "settled" if vanilla.expiry <= moment + checks.SAME_TIME else "closed_form"
             elif watched := closed_forms.as_watched(product, quantity, model, moment):
@@ -146,10 +150,10 @@ class Valuation:
         markets = [Market(model, timeline, bump, sides, refinement)]
         self.market = market = markets[0]
         _check_size(request, market)
-        if market.simulation.has_step_bias:
+        self._vanillas = closed_forms.Vanillas(vanillas, model, moment, market.dates)
+        if market.simulation.has_step_bias or self._vanillas.is_tabulated:
             markets.append(Market(model, timeline, bump, sides, refinement - 1))
         self._grids = [_Grid(model, own, settled, running, rules) for own in markets]
-        self._vanillas = closed_forms.Vanillas(vanillas, model, moment, market.dates)
         self.construction = Construction("bridge", market.after)  # Of the continuations.
 
         self.grids = len(self._grids)
@@ -173,7 +177,7 @@ class Valuation:
             # The coarse grid takes the fine one's extremes: drawn afresh, they would drown the bias in noise.
             spots = paths.spots[: self.market.row + 1]
             past = pasts[0]._replace(spots=spots) if pasts else self.market.past(scenarios, paths)
-            value = self._vanillas.values(spots) + grid.settled(normals, paths, past)
+            value = self._vanillas.values(paths, self._table_level - len(values)) + grid.settled(normals, paths, past)
             for watched in self._watched:
                 value += watched.values(spots[-1, 0], past.lows[-1, 0], past.highs[-1, 0])
             values.append(value)
