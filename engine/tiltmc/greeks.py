@@ -37,7 +37,7 @@ class Differences:
 
     def __init__(self, names: tuple[str, ...], problem: Problem, integrand: Integrand) -> None:
         model, product = problem.trade
-        self._jumps = integrand.jumps
+        self._jumps, self._width = integrand.jumps, product.bump_width
         self._state, self._volatility_unit = model.state(), model.volatility_unit
         self._horizon = max(problem.timeline.expiry, 1e-6)
         self._deviations = np.maximum(model.deviations(self._horizon), 1e-4)
@@ -87,13 +87,13 @@ class Differences:
             return bump._replace(**{field: step})  # type: ignore[arg-type]
 
         if self._jumps:
-            step = 0.05 * scale
+            step = 0.05 * scale * self._width
             return {moved(step): 0.5 / step, moved(-step): -0.5 / step}
         return {moved(self._nudge * scale): 1 / (self._nudge * scale)}
 
     def _spot_terms(self, asset: int, order: int) -> Terms:
         """Central differences, or one-sided ones of the same order where a barrier or an extreme is near."""
-        step, down, up = min(float(self._spot_steps[asset]), 0.1), self._room[0][asset], self._room[1][asset]
+        step, down, up = self._width * min(float(self._spot_steps[asset]), 0.1), *(room[asset] for room in self._room)
         stencils = ({1: 0.5, -1: -0.5}, {1: 1.0, -1: 1.0})
         if min(down, up) < step:
             step *= 0.6 if up > down else -0.6

@@ -37,7 +37,7 @@ class Problem:
         self.noise = self.simulation.noise
         self.cost = 2.0 + self.simulation.cost + product.cost_per_date * len(self.timeline.dates) * model.assets
         self.jumps = product.jumps
-        follows = rule and isinstance(product, Exercisable) and product.following(rule, model, self.simulation)
+        follows = rule and isinstance(product, Exercisable) and product.following(rule, model, self.simulation, bump)
         self._holder = follows or None
 
     def __call__(self, normals: Block) -> Vector:

@@ -84,7 +84,7 @@ class _HestonSimulation(Lognormal):
         self._powers = rho / max(sigma, _LEAST_SIGMA) * (1 + kappa * ends) - 0.5 * rho**2 * ends
         self._terms = np.column_stack((self._powers, ends, rest))
         self.own_share, self._skews = 1 - rho**2, rho * sigma * carry.steps
-        self._model, self._theta = model, theta
+        self._model, self.theta = model, theta
 
         # The spot's own noise is drawn once for each leg: from date to date, or step by step if watched throughout.
         steps = len(carry.steps)
@@ -131,7 +131,7 @@ class _HestonSimulation(Lognormal):
         pull = kappa - rho * sigma * powers
         root = np.sqrt(pull**2 + sigma**2 * powers * (1 - powers))
         ratio, decay = (pull - root) / (pull + root), np.exp(-root * horizon)
-        level = kappa * self._theta * ((pull - root) * horizon - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        level = kappa * self.theta * ((pull - root) * horizon - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
         return np.exp((level + self.start * (pull - root) * (1 - decay) / (1 - ratio * decay)) / sigma**2)
 
     def mean_integrals(self) -> Block:

@@ -11,7 +11,7 @@ import numpy as np
 from tiltmc import checks
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
-from tiltmc.models.base import Line, Market, Model, Paths, Simulation, Timeline
+from tiltmc.models.base import Bump, Line, Market, Model, Paths, Simulation, Timeline
 
 OPTIONS = ("call", "put", "straddle")
 
@@ -22,6 +22,7 @@ class Product(ABC):
 
     market: ClassVar[Market] = "equity"
     cost_per_date: ClassVar[float] = 0.2  # Modelled nanoseconds for each date and asset.
+    bump_width: ClassVar[float] = 1.0  # A factor on the wide bumps that Greeks take where the payoff jumps.
     statistics_name: ClassVar[str | None] = None  # The answer's field for the means of `statistics`.
     quantity: float = 1.0
 
@@ -130,7 +131,7 @@ class Exercisable(ABC):
     def fit_rule(self, model: Model, refinement: int, budget: RuleBudget, hedged: bool) -> Rule: ...
 
     @abstractmethod
-    def following(self, rule: Rule, model: Model, simulation: Simulation) -> RuleFollower: ...
+    def following(self, rule: Rule, model: Model, simulation: Simulation, bump: Bump) -> RuleFollower: ...
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import zgtsv
 from tiltmc.arrays import Block, Vector
 from tiltmc.models.local_vol.surface import Quotes, time_values
 
-_NODES_PER_UNIT = 14  # Of the grid, in asinh(log-moneyness / the first expiry's deviation).
+_NODES_PER_UNIT = 20  # Of the grid, in asinh(log-moneyness / the first expiry's deviation).
 _FAINT = 1e-6  # A quote worth less than this share of the one at the money fades out of the fit.
 _MOST_KNOTS = 48
 _ROUGHNESS = 1e-4  # The weight of the log-volatility's curvature, beside relative errors of implied volatility.
@@ -72,6 +72,8 @@ class _ForwardEquation:
         )
         self._mass = np.array([below, 0.5 * (left + right) - below - above, above])
         self._stiffness = np.array([-1 / left, 1 / left + 1 / right, -1 / right]) + self._mass / 4
+        # Today v is zero. But the weights overstate its kink ever after, as the trapezoid rule would, by this much.
+        self.today = (self.nodes == 0) * left / 12
         self._mass[0, 0] = self._mass[2, -1] = self._stiffness[0, 0] = self._stiffness[2, -1] = 0.0
 
     def _weigh(self, values: Block) -> Block:
@@ -168,7 +170,7 @@ def calibrate(
     at_the_money = [float(np.interp(0.0, *smile)) for smile in zip(quotes.moneyness, deviations, strict=True)]
     widest = float(deviations.max())
     equation = _ForwardEquation(min(at_the_money), widest * (20 + widest))
-    values, smiles = np.zeros(len(equation.nodes)), []
+    values, smiles = equation.today, []
     for row, span in enumerate(np.diff(quotes.times[:expiries], prepend=0.0)):
         guess, counted = _first_guess(quotes, row)
         moneyness = np.clip(target.moneyness[row, counted], equation.nodes[0], equation.nodes[-1])

@@ -1,14 +1,15 @@
 """Constant elasticity of variance, by a scheme that keeps the forward and absorbs at zero.
 
-Away from zero a step is the Ito-Taylor expansion in Hermite polynomials, of weak order two. Near zero, where that
-could turn negative, it is the quadratic-exponential draw of Andersen (2008), which has a mass at zero.
+Away from zero a step is the Ito-Taylor expansion in Hermite polynomials, of weak order two. Near zero, S^(2 - 2 beta)
+is drawn as a cut-off quadratic in the normal, which has the exact chance of absorption and the exact mean spot.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import exprel, gammaincc
+from scipy.special import exprel, gammainc, gammaincc, ndtri, wrightomega
 
 from tiltmc import checks, simd
 from tiltmc.arrays import Block, Vector
@@ -19,7 +20,8 @@ from tiltmc.models.equity import Carry
 
 _MOST_VOLATILITY = 5.0
 _MOST_LOST_FORWARD = 1e-6
-_NEAR_ZERO = 0.22  # A step's relative deviation, from which zero is within reach. It is less where beta < 0.
+_HIGHEST_ABSORBING_BETA = 0.85  # Above it, no step of a sensible length comes near zero.
+_TABLE_POINTS, _TABLE_START = 768, -7.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class CEVScheme:
         self._forwards = start * np.exp(log_growth)
         pace = np.clip(2 * (cev.beta - 1) * log_growth, -200.0, 200.0)
         clock = carry.steps * np.exp(pace[:-1]) * exprel(np.diff(pace))
-        self._deviations = CEV(cev.sigma + bump.volatility, cev.beta).relative(start) * np.sqrt(clock)
+        self._deviations = CEV(abs(cev.sigma + bump.volatility), cev.beta).relative(start) * np.sqrt(clock)
         variance = float(self._deviations @ self._deviations)
         if cev.beta > 1 and variance and not any(bump):
             lost = gammaincc(0.5 / (cev.beta - 1), 0.5 / (variance * (cev.beta - 1) ** 2))
@@ -61,7 +63,43 @@ class CEVScheme:
 
     def simulate(self, normals: Block, with_variances: bool) -> tuple[Block, Block]:
         """The spots at each time, and the log-spot's variance over each step."""
-        return _simulate(normals, self._forwards, self._deviations, self._beta, with_variances)
+        near, density, table = _near_zero(self._beta)
+        return _simulate(normals, self._forwards, self._deviations, self._beta, near, density, table, with_variances)
+
+
+@functools.lru_cache(maxsize=16)
+def _near_zero(beta: float) -> tuple[float, float, Block]:
+    """The relative deviation of a step that is near zero, and the density and the rows of a table for such steps.
+
+    With y the distance from zero in the step's own deviations, and t the normal's excess over the `edge` below
+    which it absorbs, the next y^2 is t (t + `bend`). The table is even in y + order * log(y).
+    """
+    if beta > _HIGHEST_ABSORBING_BETA:
+        return math.inf, 1.0, np.zeros((2, 2))
+    order, near = 0.5 / (1 - beta), min(0.22, 1 / (7 * (1 - beta)))
+    furthest = 2 * order / near
+    places = np.linspace(_TABLE_START, furthest + order * math.log(furthest), _TABLE_POINTS)
+    y = order * wrightomega(places / order - math.log(order)).real
+    absorbed, alive = gammaincc(order, 0.5 * y * y), gammainc(order, 0.5 * y * y)
+    edges = np.where(absorbed < 0.5, ndtri(absorbed), -ndtri(alive))
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+
+    def log_mean_growth(unknowns: Vector) -> Vector:
+        """A positive unknown is the bend. Where even no bend gives too much, a negative one raises the edge."""
+        edge, bend = (edges - 0.5 * np.minimum(unknowns, 0.0))[:, None], np.maximum(unknowns, 0.0)[:, None]
+        low, high = np.sqrt(np.maximum(-edge - 7, 0.0)), np.sqrt(np.maximum(-edge, 0.0) + 8)
+        roots = low + 0.5 * (high - low) * (nodes + 1)
+        t = roots * roots
+        terms = np.exp(order * np.log(t * (t + bend)) - 0.5 * (t + edge) ** 2) * roots * (high - low)
+        return np.log(terms @ weights / simd.ROOT_TWO_PI) - 2 * order * np.log(y)
+
+    unknowns = np.maximum(2 * (y + edges), 0.1)
+    for _ in range(7):  # Newton's method.
+        errors = log_mean_growth(unknowns)
+        steps = errors * 1e-6 / (log_mean_growth(unknowns + 1e-6) - errors)
+        unknowns = unknowns - np.minimum(steps, 0.2 + 0.5 * np.abs(unknowns))
+    table = np.array([edges - 0.5 * np.minimum(unknowns, 0.0), np.maximum(unknowns, 0.0)])
+    return near, 1 / (places[1] - places[0]), table
 
 
 @inline
@@ -71,45 +109,51 @@ def _taylor_growth(deviation: float, beta: float, z: float) -> float:
 
 
 @inline
-def _matched_growth(variance: float, z: float) -> float:
-    """With a mean of 1, and never negative."""
-    inverse = 2.0 / min(variance, 1.5)
-    centre = inverse - 1.0 + math.sqrt(inverse * (inverse - 1.0))
-    quadratic = (math.sqrt(centre) + z) ** 2 / (1.0 + centre)
-    alive = 2.0 / (variance + 1.0)
-    exponential = max(simd.log(alive / max(simd.normal_cdf(-z), 1e-300)), 0.0) / alive
-    return quadratic if variance <= 1.5 else exponential
+def _absorbing_growth(log_distance: float, order: float, density: float, table: Block, z: float) -> float:
+    # Below the table, the growth of its first entry still has a mean of 1.
+    log_distance = max(log_distance, _TABLE_START / order)
+    place = (simd.exp(log_distance) + order * log_distance - _TABLE_START) * density
+    place = min(place if place > 0.0 else 0.0, _TABLE_POINTS - 1.000001)
+    index = np.uint32(place)
+    share, after = place - index, index + np.uint32(1)
+    excess = z - (table[0, index] + share * (table[0, after] - table[0, index]))
+    bend = table[1, index] + share * (table[1, after] - table[1, index])
+    growth = simd.exp(order * (simd.log(abs(excess * (excess + bend))) - 2.0 * log_distance))
+    return growth if excess > 0.0 else 0.0
 
 
 @kernel
 def _simulate(
-    normals: Block, forwards: Vector, deviations: Vector, beta: float, with_variances: bool
+    normals: Block,
+    forwards: Vector,
+    deviations: Vector,
+    beta: float,
+    near: float,
+    density: float,
+    table: Block,
+    with_variances: bool,
 ) -> tuple[Block, Block]:
     steps, width = normals.shape
     spots, variances = np.empty((steps + 1, width)), np.empty((steps * with_variances, width))
     spots[0] = forwards[0]
     levels, scales, growths = np.ones(width), np.ones(width), np.empty(width)
-    near = _NEAR_ZERO / (1.0 - 1.2 * min(beta, 0.0))
-    # Below beta = 1/2, absorption holds a step's variance to a lower power of its deviation.
-    power = 1.0 / (1.0 - min(beta, 0.5))
     for step in range(steps):
         normal, out, size, forward = normals[step], spots[step + 1], deviations[step], forwards[step + 1]
         close = 0
         for p in range(width):
             growths[p] = _taylor_growth(size * scales[p], beta, normal[p])
-            close += abs(size) * scales[p] > near
+            close += size * scales[p] > near
         if close:
             for p in range(width):
-                deviation = abs(size) * scales[p] + 1e-30
-                variance = min(deviation * deviation, 1.6 * simd.exp(power * simd.log(deviation)))
-                matched = _matched_growth(variance, normal[p])
-                growths[p] = matched if deviation > near else growths[p]
+                log_distance = -simd.log(size * scales[p] * (1.0 - beta) + 1e-30)
+                growth = _absorbing_growth(log_distance, 0.5 / (1.0 - beta), density, table, normal[p])
+                growths[p] = growth if size * scales[p] > near else growths[p]
         if with_variances:
             variances[step] = scales
         for p in range(width):
             levels[p] *= growths[p]
             out[p] = forward * levels[p]
-            scale = simd.exp(min((beta - 1.0) * simd.log(levels[p]), 60.0))
+            scale = simd.exp(min((beta - 1.0) * simd.log(levels[p]), 150.0))
             scales[p] = scale if levels[p] > 0.0 else 0.0
         if with_variances:
             opening = variances[step]

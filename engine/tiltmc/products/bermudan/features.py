@@ -5,7 +5,6 @@ So any multiple of a surprise that is fixed on the date is a martingale step: a 
 """
 
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +14,17 @@ from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.models.base import Model, Paths
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.models.heston import Heston
+from tiltmc.models.square_root import transition_moments
 from tiltmc.products.bermudan.market import Terms
+
+_NO_SCATTER = 1e-9
 
 
 class Sample(NamedTuple):
     """Arrays by date, and last by path."""
 
     spots: Cube
-    shocks: Cube  # Standard normals that drive each interval: each asset's, and under Heston then the variance's.
+    shocks: Cube  # Standard normals that drive each interval. Under Heston: the spot's own, and two of the variance.
     returns: Block | None = None  # Under Heston, over the forward.
     variances: Block | None = None
 
@@ -42,13 +44,18 @@ def draw(model: Model, simulation: Any, normals: Block) -> Sample:
     spots, times, marks = paths.spots, simulation.carry.grid.times, simulation.carry.grid.marks
     if isinstance(model, BlackScholes):
         return Sample(spots, _by_interval(simulation.shocks(normals), times, marks))
-    first = _by_interval(normals[: len(times) - 1, None], times, marks)
     if not isinstance(model, Heston):
-        return Sample(spots, first)
-    own = model.rho * first + math.sqrt(1 - model.rho**2) * normals[len(times) - 1 :, None]
+        return Sample(spots, _by_interval(normals[:, None], times, marks))
+    assert paths.variances is not None
+    # The scheme keeps the spot's mean and the variance's first two moments exactly, over any number of steps.
+    spans, opening = np.diff(simulation.carry.times[marks]), paths.variances[:-1]
+    pull, decay, floor, spread = transition_moments(model.kappa, simulation.theta, model.sigma, spans).T[:, :, None]
+    scatter = np.sqrt(floor + spread * opening)
+    moves = np.where(scatter > _NO_SCATTER, (paths.variances[1:] - pull - decay * opening) / (scatter + 1e-300), 0.0)
     growths = np.exp(np.diff(simulation.carry.log_growth[marks], axis=0))
     returns = spots[1:, 0] / np.maximum(spots[:-1, 0] * growths, 1e-300) - 1
-    return Sample(spots, np.concatenate((own, first), axis=1), returns, paths.variances)
+    shocks = np.stack((normals[len(times) - 1 :], moves, (moves * moves - 1) * (scatter > _NO_SCATTER)), axis=1)
+    return Sample(spots, shocks, returns, paths.variances)
 
 
 class Features:
@@ -67,22 +74,22 @@ class Features:
 
 
 class _WithVariance(Features):
-    states, count = 4, 13
+    states, count = 4, 15
 
     def __init__(self, model: Heston, terms: Terms) -> None:
-        self._rho = model.rho
         self._usual = float(model.deviations(terms.dates[-1])[0]) ** 2 / terms.dates[-1]
 
     def covariates(self, sample: Sample, levels: Block, dates: slice) -> Cube:
         assert sample.variances is not None and sample.returns is not None
         roots = np.sqrt(sample.variances[:-1][dates] / self._usual + 0.05)
+        # The spot's own normal is independent of the whole variance path, so the closing variance may scale it.
+        typical = np.sqrt(0.5 * (roots * roots + sample.variances[1:][dates] / self._usual))
         height, returns = (roots - 1) / (roots + 1), sample.returns[dates]
-        spot, variance = sample.shocks[dates, 0], sample.shocks[dates, 1]
-        gamma, vega, squared = roots * (spot * spot - 1), roots * variance, height * height
+        own, move, bend = np.moveaxis(sample.shocks[dates], 1, 0)
+        gamma, vega, volga, squared = typical * (own * own - 1), roots * move, roots * bend, height * height
         states = [np.ones_like(height), height, squared, squared * height]
-        first = [returns, returns * height, returns * squared, vega, vega * height]
-        cross = roots * (spot - self._rho * variance) * variance
-        return np.stack([*states, *first, gamma, gamma * height, cross, roots * (variance * variance - 1)], axis=1)
+        first = [returns, returns * height, returns * squared, vega, vega * height, vega * squared]
+        return np.stack([*states, *first, gamma, gamma * height, volga, volga * height, typical * own * move], axis=1)
 
 
 class _SeveralAssets(Features):

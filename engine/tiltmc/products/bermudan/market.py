@@ -31,6 +31,10 @@ class Terms(NamedTuple):
         reduce: Any = {"max": np.max, "min": np.min, "average": np.mean}[self.combine]
         return reduce(spots, axis=-2)
 
+    def scales(self, levels: Block) -> Any:
+        """How the value grows with the level, up to a bounded factor."""
+        return 1.0 if self.option == "put" else levels + (self.strike + 1e-100)
+
     @property
     def is_convex(self) -> bool:
         return (self.combine, self.option) in (("max", "call"), ("min", "put")) or self.combine == "average"
@@ -46,13 +50,15 @@ class Market:
     dividends: Block
     # Where the European option has Black's price: the growth and the deviation up to expiry.
     european: Block | None
+    # Where one lognormal step leads to the first date: its log-return's mean and deviation.
+    first_step: tuple[float, float] | None
 
     @classmethod
     def of(cls, model: Model, simulation: Any) -> "Market":
         carry = simulation.carry
         marks = carry.grid.marks
         logs, dividends = carry.log_growth[marks], np.zeros((len(marks) - 1, model.assets))
-        european = None
+        european = first_step = None
         if isinstance(model, BlackScholes):
             for time, asset, amount in model.parameters.dividends:
                 place = int(carry.grid.place([time])[0])
@@ -61,7 +67,9 @@ class Market:
             if model.assets == 1 and not dividends.any():
                 to_come = np.append(simulation.variances[::-1, 0].cumsum()[::-1], 0.0)[marks]
                 european = np.column_stack((np.exp(logs[-1, 0] - logs[:, 0]), np.sqrt(to_come)))
-        return cls(carry.discounts, np.exp(np.diff(logs, axis=0)), dividends, european)
+            if model.assets == 1 and len(marks) > 1 and marks[1] == 1 and simulation.deviations[0, 0] > 0:
+                first_step = float(simulation.drifts[0, 0]), float(simulation.deviations[0, 0])
+        return cls(carry.discounts, np.exp(np.diff(logs, axis=0)), dividends, european, first_step)
 
     def offers(self, terms: Terms, spots: Cube, levels: Block, dates: slice) -> Block:
         """`[date, path]`: the gain from exercise over the European option where that is known, else over nothing.

@@ -13,9 +13,11 @@ from tiltmc import checks
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import NO_BUMP, Bump, Model, Paths, Simulation, Timeline
+from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.products.base import OPTIONS, Exercisable, Product, RuleBudget, option_payoff, times, with_expiry
 from tiltmc.products.bermudan import rule as rules
-from tiltmc.products.bermudan.features import Features, Sample, draw, features_for
+from tiltmc.products.bermudan.features import Sample, draw, features_for
+from tiltmc.products.bermudan.holder import Holder
 from tiltmc.products.bermudan.market import Market, Terms
 
 _PATHS_PER_COVARIATE = 1024  # At a relative tolerance of 1e-3.
@@ -57,9 +59,10 @@ class Bermudan(Product, Exercisable):
         terms = {name: getattr(self, name) for name in ("option", "strike", "expiry", "exercises")}
         market = [getattr(model, field.name) for field in dataclasses.fields(model) if field.name != "spot"]  # type: ignore[arg-type]
         setting = hashlib.blake2b(repr((terms, market)).encode(), digest_size=12).hexdigest()
-        return _BoundBermudan(
-            **terms, combine=self.combine if model.assets > 1 else "average", setting=setting, assets=model.assets
-        )
+        combine, width = self.combine if model.assets > 1 else "average", self.bump_width
+        if isinstance(model, BlackScholes) and model.assets == 1:  # Its Greeks are quiet enough for narrow bumps.
+            width = 0.35
+        return _BoundBermudan(**terms, combine=combine, setting=setting, assets=model.assets, bump_width=width)
 
     @functools.cached_property
     def _terms(self) -> Terms:
@@ -89,15 +92,12 @@ class Bermudan(Product, Exercisable):
         market = Market.of(model, simulation)
         if simulation.is_certain:
             return rules.ExerciseRule(market, np.empty((0, 5)), np.empty((0, 1, 1)), False)
-        features, deviation = self._features(model), float(model.deviations(self.expiry).mean())
+        features, deviation = features_for(model, terms), float(model.deviations(self.expiry).mean())
         effort = min(max(1e-3 / budget.tolerance, 0.5), 16.0)
         normals = budget.normals(round(_PATHS_PER_COVARIATE * features.count * effort))
         sample = self._dispersed(model, refinement, normals, deviation)
         cells = min(max(round(3.6 * (normals.shape[1] / features.count**1.5) ** 0.25), 3), 32)
         return rules.ExerciseRule(market, *rules.fit(terms, market, features, sample, deviation, cells), hedged)
-
-    def _features(self, model: Model) -> Features:
-        return features_for(model, self._terms) if len(self._terms.dates) > 1 else Features()
 
     def _dispersed(self, model: Any, refinement: int, normals: Block, deviation: float) -> Sample:
         level = float(self._terms.level(model.state()[:, None])[0])
@@ -117,8 +117,8 @@ class Bermudan(Product, Exercisable):
             *(None if parts[0] is None else np.concatenate(parts, -1) for parts in zip(*samples, strict=True))
         )  # type: ignore[arg-type]
 
-    def following(self, rule: Any, model: Model, simulation: Simulation) -> rules.Holder:
-        return rules.Holder(self._terms, self._features(model), rule, model, simulation)
+    def following(self, rule: Any, model: Model, simulation: Simulation, bump: Bump) -> Holder:
+        return Holder(self._terms, rule, model, simulation, bump)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +127,7 @@ class _BoundBermudan(Bermudan):
 
     setting: str
     assets: int
+    bump_width: float  # type: ignore[misc]
 
     @property
     def cost_per_date(self) -> float:  # type: ignore[override]

@@ -1,4 +1,4 @@
-"""The exercise rule: fitted backwards by regression, as in Longstaff and Schwartz (2001), and followed forwards.
+"""The exercise rule: fitted backwards by regression, as in Longstaff and Schwartz (2001).
 
 The same regression fits a hedge. Taken off the cash flows, it lets a few thousand pilot paths do the work of
 millions, and it is the price's control variate. Under Black-Scholes on one asset only the premium over the
@@ -7,17 +7,15 @@ European option is left to either, which is the control of Rasmussen (2005).
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from tiltmc.arrays import Block, Cube, Flags, Indices, Vector
+from tiltmc.arrays import Block, Cube, Flags, Vector
 from tiltmc.codec import storable
 from tiltmc.compiler import kernel
-from tiltmc.models.base import Model
 from tiltmc.products.base import option_payoff
 from tiltmc.products.bermudan import splines
-from tiltmc.products.bermudan.features import Features, Sample, draw
+from tiltmc.products.bermudan.features import Features, Sample
 from tiltmc.products.bermudan.market import Market, Terms
 
 _MEMORY = 16.0  # In dates. Older residuals fade from the cash flows, or their noise would grow with every date.
@@ -34,11 +32,6 @@ class ExerciseRule:
     grids: Block
     coefficients: Cube  # [date, covariate, knot]. It has no dates where the future is certain.
     is_hedged: bool
-
-
-def _scales(terms: Terms, levels: Block) -> Any:
-    """How the value grows with the level, up to a bounded factor."""
-    return 1.0 if terms.option == "put" else levels + (terms.strike + 1e-100)
 
 
 def fit(
@@ -68,7 +61,7 @@ def fit(
             date, level = dates.start + row, levels[row]
             inside = min(max(centre, lows[row]), highs[row])
             grids[date] = splines.grid(inside, step_widths[date] + spread, lows[row], highs[row], cells)
-            places, scales = splines.locate(level[None], grids[date, None]), _scales(terms, level)
+            places, scales = splines.locate(level[None], grids[date, None]), terms.scales(level)
             coefficients[date] = splines.regress(places[0], covariates[row], values / scales, cells, stiffness)
             fitted = (
                 splines.evaluate(places, covariates[row, None], coefficients[date, None], features.states)[:, 0]
@@ -101,61 +94,3 @@ def _step_back(
         values[p] = offers[p] if stops else waiting + fading * (values[p] - fitted[1, p] - waiting)
     mean = total / max(count, 1)
     return count, mean, math.sqrt(max(squares / max(count, 1) - mean * mean, 0.0))
-
-
-class Holder:
-    """One who follows `rule` on the paths of `simulation`."""
-
-    def __init__(self, terms: Terms, features: Features, rule: ExerciseRule, model: Model, simulation: Any) -> None:
-        self.terms, self._features, self._rule = terms, features, rule
-        self._model, self._simulation, self._market = model, simulation, Market.of(model, simulation)
-
-    def exercise(self, sample: Sample, hedge_shares: Block | None = None) -> tuple[Indices, Vector, Vector]:
-        """Each path's date of exercise, its level then, and its hedge's gains, of which each date may count a share."""
-        terms, rule, every = self.terms, self._rule, slice(0, None)
-        levels = np.ascontiguousarray(terms.level(sample.spots))
-        if not len(rule.coefficients):
-            paid = self._market.discounts[:, None] * option_payoff(terms.option, levels - terms.strike)
-            first = 0 if terms.today else 1
-            dates, hedges = first + paid[first:].argmax(axis=0), np.zeros(levels.shape[1])
-        else:
-            before = levels[:-1]
-            covariates = self._features.covariates(sample, before, every)
-            fitted = splines.evaluate(
-                splines.locate(before, rule.grids), covariates, rule.coefficients, self._features.states
-            )
-            if terms.option != "put":
-                fitted *= _scales(terms, before)
-            if hedge_shares is not None:
-                fitted[1] *= hedge_shares
-            dates, hedges = _follow(rule.market.offers(terms, sample.spots[:-1], before, every), fitted)
-        return dates, levels[dates, np.arange(len(dates))], hedges
-
-    def payoffs(self, normals: Block, raw: bool = False) -> Vector:
-        terms, rule, market = self.terms, self._rule, self._market
-        if len(rule.coefficients):
-            sample = draw(self._model, self._simulation, normals)
-        else:
-            sample = Sample(self._simulation.paths(normals).spots, np.empty((0, 1, 1)))
-        dates, final, hedges = self.exercise(sample)
-        payoffs = market.discounts[dates] * option_payoff(terms.option, final - terms.strike)
-        if raw or not rule.is_hedged:
-            return payoffs
-        if market.european is not None:
-            payoffs -= market.european_values(terms, final, dates)
-            payoffs += market.european_values(terms, sample.spots[0, 0, :1], [0])
-        return payoffs - hedges
-
-
-@kernel
-def _follow(offers: Block, fitted: Cube) -> tuple[Indices, Vector]:
-    """Each path's date of exercise, and its hedge's gains up to then."""
-    count, width = offers.shape
-    dates, hedges = np.full(width, count), np.zeros(width)
-    for date in range(count - 1, -1, -1):
-        offer, waiting, gain = offers[date], fitted[0, date], fitted[1, date]
-        for p in range(width):
-            stops = offer[p] > waiting[p]
-            dates[p] = date if stops else dates[p]
-            hedges[p] = 0.0 if stops else hedges[p] + gain[p]
-    return dates, hedges

@@ -12,6 +12,8 @@ from tiltmc import simd
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.compiler import inline, kernel
 
+_RIPPLE = 9.0
+
 
 def grid(centre: float, width: float, low: float, high: float, cells: int) -> Vector:
     """Cells from `low` to `high` in the log-level: even within `width` of `centre`, and ever wider beyond."""
@@ -67,17 +69,16 @@ def evaluate(places: Block, covariates: Cube, coefficients: Cube, split: int) ->
 
 def regress(places: Vector, covariates: Block, values: Vector, cells: int, stiffness: Vector) -> Block:
     """`[covariate, knot]`. `stiffness` is each spline's penalty, as the worth of so many paths."""
-    bands, sides = _normal_equations(places, covariates, values, cells, stiffness)
-    _, solution, failed = dpbsv(bands.T, sides, lower=1, overwrite_ab=1)
-    solved = not failed and np.isfinite(solution).all()
-    return (solution if solved else np.zeros_like(solution)).reshape(cells + 2, -1).T
+    bands, sides, squares = _normal_equations(places, covariates, values, cells)
+    _, solution, failed = dpbsv(_penalised(bands, stiffness, len(values)).T, sides, lower=1, overwrite_ab=1)
+    if failed or not np.isfinite(solution).all():
+        return np.zeros((len(covariates), cells + 2))
+    return _without_ripples(solution.reshape(cells + 2, -1), bands, squares).T
 
 
 @kernel
-def _normal_equations(
-    places: Vector, covariates: Block, values: Vector, cells: int, stiffness: Vector
-) -> tuple[Block, Vector]:
-    """In LAPACK's band form, with the unknowns ordered by knot and then by covariate."""
+def _normal_equations(places: Vector, covariates: Block, values: Vector, cells: int) -> tuple[Block, Vector, Vector]:
+    """In LAPACK's band form, with the unknowns ordered by knot and then by covariate. Also each knot's own values^2."""
     count, width = covariates.shape
     size = 3 * count
     # Each cell's paths are gathered side by side, so that BLAS forms their products.
@@ -85,7 +86,7 @@ def _normal_equations(
     for p in range(width):
         starts[int(places[p]) + 2] += 1
     starts = np.cumsum(starts)
-    rows = np.empty((width, size + 1))
+    rows, squares = np.empty((width, size + 1)), np.zeros(cells + 2)
     for p in range(width):
         cell = int(places[p])
         left, middle, right = _weights(places[p] - cell)
@@ -96,6 +97,9 @@ def _normal_equations(
             rows[row, index], rows[row, count + index] = left * covariate, middle * covariate
             rows[row, 2 * count + index] = right * covariate
         rows[row, size] = values[p]
+        squares[cell] += (left * values[p]) ** 2
+        squares[cell + 1] += (middle * values[p]) ** 2
+        squares[cell + 2] += (right * values[p]) ** 2
     bands, sides = np.zeros(((cells + 2) * count, size)), np.zeros((cells + 2) * count)
     for cell in range(cells):
         if starts[cell + 1] > starts[cell]:
@@ -105,8 +109,16 @@ def _normal_equations(
                 sides[cell * count + first] += products[first, size]
                 for second in range(first, size):
                     bands[cell * count + first, second - first] += products[first, second]
+    return bands, sides, squares
+
+
+@kernel
+def _penalised(products: Block, stiffness: Vector, paths: int) -> Block:
+    """Bends cost most, and slopes a little, so that a spline runs level where there are no paths."""
+    bands, count = products.copy(), len(stiffness)
+    cells = len(bands) // count - 2
     for index in range(count):
-        typical = bands[index::count, 0].sum() / width + 1e-300
+        typical = bands[index::count, 0].sum() / paths + 1e-300
         bend, slope = stiffness[index] * typical, 0.05 * stiffness[index] * typical
         for knot in range(cells + 2):
             at = knot * count + index
@@ -122,4 +134,21 @@ def _normal_equations(
                 bands[at, count] -= 2 * bend
                 bands[at + count, count] -= 2 * bend
                 bands[at, 2 * count] += bend
-    return bands, sides
+    return bands
+
+
+@kernel
+def _without_ripples(solution: Block, products: Block, squares: Vector) -> Block:
+    """Drop each knot whose fit dwarfs its values. Far out of the money, such ripples would dwarf the price too."""
+    knots, count = solution.shape
+    for knot in range(knots):
+        size = 0.0
+        for first in range(count):
+            for second in range(first, count):
+                product = (
+                    solution[knot, first] * solution[knot, second] * products[knot * count + first, second - first]
+                )
+                size += product * (1 + (second > first))
+        if size > _RIPPLE * squares[knot]:
+            solution[knot] = 0.0
+    return solution
