@@ -5,7 +5,7 @@ import json
 import socket
 
 import pytest
-from hypothesis import given, note, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.service.test_price import REQUESTS
@@ -82,6 +82,9 @@ def test_a_refusal_from_inside_a_worker_names_its_field(server):
 def test_an_overflow_is_refused_and_never_answered(server):
     request = changed(ASIAN, {"spot": 1e300}, quantity=1e300)
     assert_problem(server.client.post("/price", json=request), 422)
+    # Each payoff is finite here, and its square is not.
+    assert_priced_or_refused(server, changed(REQUESTS["formula"], payoff="100 ** S[0]") | ROUGHLY)
+    assert_priced_or_refused(server, changed(ASIAN, {"spot": 1e-12}) | ROUGHLY | {"method": "qlsis"})
 
 
 AWKWARD = [
@@ -127,10 +130,11 @@ def nearly_valid_requests(draw):
 
 
 def assert_priced_or_refused(server, request):
-    note(json.dumps(request))
     response = server.client.post("/price", content=json.dumps(request), headers=JSON)
-    if response.status_code == 500:
-        note(next(line["exception"] for line in reversed(server.log()) if "exception" in line))
+    assert response.status_code != 500, (
+        request,
+        [line["exception"] for line in server.log() if "exception" in line][-1:],
+    )
     if response.status_code == 200:
         json.loads(response.text, parse_constant=pytest.fail)
     else:

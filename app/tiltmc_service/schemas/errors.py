@@ -47,6 +47,8 @@ def refusing() -> Iterator[None]:
         yield
     except InvalidInput as error:
         raise invalid(error.field, error.message) from None
+    except OverflowError:
+        raise invalid("", "the calculation overflows; bring the inputs and the payoff to a usual scale") from None
 
 
 def _field_error(details: ErrorDetails) -> FieldError:
