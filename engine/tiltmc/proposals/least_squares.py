@@ -123,7 +123,7 @@ class LeastSquares:
                 break
             if (trial := evaluate(parameters + step))[0] < loss:
                 # Far from a zero residual the Gauss-Newton step overshoots, and then gains less than it promised.
-                damping *= 0.2 if loss - trial[0] > 0.25 * step @ descent else 3.0
+                damping = max(damping * (0.2 if loss - trial[0] > 0.25 * step @ descent else 3.0), 1e-6)
                 parameters, gain = parameters + step, 1 - trial[0] / loss
                 loss, residuals, slopes = trial
                 if gain < 3e-4:

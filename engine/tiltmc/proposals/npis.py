@@ -76,7 +76,7 @@ class NPIS(Piloted):
 
 def _drift(target: Target, explored: Sample, count: int) -> Vector:
     """The optimal density's mean, less the coordinates that cannot be told from noise. End of section 7."""
-    basis, masses = gradient_basis(target, explored, count), masses_of(explored)
+    basis, masses = gradient_basis(target, explored, count // 4), masses_of(explored)
     mean = basis.T @ (explored.points @ masses)
     return basis @ (mean * (np.square(mean) > 6 * masses @ masses))
 

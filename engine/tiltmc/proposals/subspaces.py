@@ -42,10 +42,11 @@ def gradient_basis(target: Target, explored: Sample, pilot_paths: int) -> Block:
     """
     if target.dimension <= _FEW_DIMENSIONS:
         return np.eye(target.dimension)
-    count = min(max(pilot_paths // 128, 4), 16) + 4 * min(target.noise.factors - 1, 12)
-    order = np.argsort(explored.values)
-    shares = (masses_of(explored)[order] ** 0.25).cumsum()  # Flattened, so that a minor region gets its turn.
-    chosen = np.unique(order[np.searchsorted(shares, (np.arange(count) + 0.5) * (shares[-1] / count))])
+    count = min(max(pilot_paths // 64, 4), 32) + 4 * min(target.noise.factors - 1, 12)
+    # Evenly through the paying paths: a minor region gets its turn, and strata gain most near the strike.
+    paying = np.flatnonzero(masses_of(explored))
+    ranks = np.unique((2 * np.arange(count) + 1) * len(paying) // (2 * count))
+    chosen = paying[np.argsort(explored.values[paying])[ranks]]
     bridge = Target(target.pilot, target.integrand, Construction("bridge", target.noise))
     points = bridge.construction.invert(target.construction.apply(np.ascontiguousarray(explored.points[:, chosen])))
     slopes = np.nan_to_num(gradients.differences(bridge, target.integrand, points, 1e-5)[0])
