@@ -26,7 +26,7 @@ openapi: $(VENV)/.run  ## Rewrite docs/openapi.json after changing a route or a 
 	$(BIN)/python -m tiltmc_service.web > docs/openapi.json
 
 pins:  ## Pin the newest versions that pyproject.toml allows, for every supported Python; needs uv
-	uv pip compile pyproject.toml --extra cluster --extra dev --universal --python-version 3.11 --upgrade \
+	uv pip compile pyproject.toml --extra cluster --extra dev --extra plots --universal --python-version 3.11 --upgrade \
 		--no-header --no-annotate --quiet --output-file constraints.txt
 
 clean:

@@ -107,7 +107,7 @@ class Shift(Schema):
             array=Annotated[list[Number], FAIL_FAST, no_longer_than("max_dimension")],
         ),
     ]
-    """In standard deviations: one number, or one for each random dimension."""
+    """In standard deviations. One number moves the first factor's end point; a list moves each random dimension."""
 
 
 PROPOSALS = by_name(LSIS, NPIS, AISDE, GHS, RobbinsMonro, SuFu, Exponential, Shift)
