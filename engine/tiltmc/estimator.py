@@ -100,6 +100,10 @@ class Estimator:
         sums, masses = (sums[:-1], sums[-1]) if self._centred else (sums, counts)
         return Tally(sums, counts, masses, float(magnitude), float(squares))
 
+    def sample(self, seed: int, count: int) -> tuple[Block, Vector | None]:
+        """The increments and weights of the first `count` draws, which is the replicates times a power of two."""
+        return self._increments(self._stratified(self._stream(seed).draw(0, count)))
+
     def raw_variance(self, seed: int, count: int, price: float) -> float:
         """Roughly, the variance of a smoothed problem's raw payoff."""
         normals = self._stream(seed).draw(

@@ -52,6 +52,12 @@ class Request:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "problem"}
 
+    def restruck(self, product: Product) -> "Request":
+        """For a product that differs only in strike and quantity, which change nothing that was checked."""
+        request = object.__new__(Request)
+        request.__dict__.update({name: getattr(self, name) for name in self.__dataclass_fields__}, product=product)
+        return request
+
     @functools.cached_property
     def chosen_method(self) -> Method | None:
         """`None` leaves the choice to the planner."""

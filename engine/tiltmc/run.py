@@ -75,6 +75,10 @@ class Run:
     def seconds_left(self) -> float:
         return self._request.accuracy.max_ms / 1e3 - (time.monotonic() - self._began)
 
+    @property
+    def job(self) -> Job:
+        return self._job
+
     def excuse(self, seconds: float) -> None:
         """Leave time that was spent waiting for a worker out of the cap."""
         self._began += seconds

@@ -2,23 +2,20 @@
 
 import json
 import logging
-import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
-from cachetools import LRUCache
-
-from tiltmc import reuse
-from tiltmc.request import Request
+from tiltmc import ladder, reuse
 from tiltmc.result import Result
 from tiltmc.run import Run, start
 from tiltmc_service.books.book import Entry
 from tiltmc_service.books.outcome import Outcome, failed, priced
-from tiltmc_service.cache.plans import ANCHORS_PER_SHAPE
+from tiltmc_service.books.recent import Recent
 from tiltmc_service.problems import Problem, invalid_fields
 from tiltmc_service.schemas import AnyModel, AnyProduct, Calendar, Schema, parse, refusing
 from tiltmc_service.schemas.books import BookTrade
@@ -26,8 +23,6 @@ from tiltmc_service.settings import Settings
 from tiltmc_service.workers import calls
 
 log = logging.getLogger(__name__)
-
-_ANCHOR_BYTES = 32 << 20
 
 
 class Item(NamedTuple):
@@ -62,30 +57,9 @@ class Report:
         self.counts["unconverged"] += not result.converged
 
 
-class _Anchors:
-    """The fitted plans that this process has met, so that most trades need not ask the shared cache."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._by_shape: LRUCache[str, dict[reuse.PlanKey, reuse.StoredPlan]] = LRUCache(
-            _ANCHOR_BYTES, lambda plans: min(sum(len(plan.plan) + 1000 for plan in plans.values()), _ANCHOR_BYTES)
-        )
-
-    def nearest(self, key: reuse.PlanKey, offered: reuse.StoredPlan | None) -> reuse.StoredPlan | None:
-        if offered and offered.key.exact == key.exact:
-            return offered
-        with self._lock:
-            plans = self._by_shape.get(key.shape, {}) | ({offered.key: offered} if offered else {})
-        return plans[best] if (best := key if key in plans else reuse.nearest(key, plans)) else None
-
-    def keep(self, stored: reuse.StoredPlan | None) -> None:
-        if stored and stored.anchor:
-            with self._lock:
-                plans = self._by_shape.get(stored.key.shape, {}) | {stored.key: stored}
-                self._by_shape[stored.key.shape] = dict(list(plans.items())[-ANCHORS_PER_SHAPE:])
-
-
-_anchors = _Anchors()
+# So that most trades need not ask the shared cache.
+_anchors: Recent[reuse.StoredPlan] = Recent(lambda stored: len(stored.plan) + 1000)
+_ladders: Recent[ladder.Ladder] = Recent(lambda kept: kept.size)
 
 
 class _Model(Schema):
@@ -96,31 +70,40 @@ class _Product(Schema):
     product: AnyProduct
 
 
+class _Checked(NamedTuple):
+    options: BookTrade
+    model: Any
+    product: Any
+    family: Hashable | None  # Shared by the trades that differ only in strike and quantity.
+
+
 class _Checker:
-    """Turns entries into requests, and checks once what they have in common."""
+    """Checks entries, and once what they have in common."""
 
     def __init__(self, options: str, limits: Settings) -> None:
-        self._defaults, self._limits = json.loads(options), limits
+        self._defaults, self.limits = options, limits
         self._options = lru_cache(None)(self._read_options)
         self._model = lru_cache(None)(self._read_model)
 
-    def request(self, entry: Entry) -> tuple[Request, bool]:
-        """And whether it may use the cache."""
+    def check(self, entry: Entry) -> _Checked:
         if entry.errors:
             raise invalid_fields(list(entry.errors))
-        own = json.loads(entry.rest)
-        product = {"product": own.pop("product")} if "product" in own else {}
-        options = self._options(json.dumps(own) if own else "{}")
+        fields = json.loads(entry.rest)
+        sent = {"product": fields.pop("product")} if "product" in fields else {}
+        own = json.dumps(fields) if fields else "{}"
+        options = self._options(own)
         calendar = options.calendar()
         model = self._model(entry.model, calendar)
-        built = parse(_Product, product, self._limits).product.build(calendar, "product")
-        return options.request_for(model, built, self._limits), options.cache
+        product = parse(_Product, sent, self.limits).product.build(calendar, "product")
+        terms = ladder.terms(product) if options.cache else None
+        return _Checked(options, model, product, terms and (self._defaults, own, entry.model, terms))
 
     def _read_options(self, own: str) -> BookTrade:
-        return parse(BookTrade, self._defaults | json.loads(own) | {"model": None, "product": None}, self._limits)
+        fields = json.loads(self._defaults) | json.loads(own)
+        return parse(BookTrade, fields | {"model": None, "product": None}, self.limits)
 
     def _read_model(self, text: str, calendar: Calendar) -> Any:
-        return parse(_Model, {"model": json.loads(text)} if text else {}, self._limits).model.build(calendar, "model")
+        return parse(_Model, {"model": json.loads(text)} if text else {}, self.limits).model.build(calendar, "model")
 
 
 def warm_up() -> None:
@@ -140,7 +123,11 @@ def price_chunk(items: list[Item], options: str, limits: Settings, seconds: floa
     for item in items:
         try:
             with refusing():
-                _price(item, *checker.request(item.entry), report)
+                trade = checker.check(item.entry)
+                if result := _from_ladder(trade):
+                    report.add(item.position, item.entry, result, True)
+                else:
+                    _run(item, trade, limits, report)
         except Exception as error:
             report.outcomes[item.position] = failure(item.entry, error)
         if time.monotonic() - began > seconds:
@@ -156,19 +143,37 @@ def failure(entry: Entry, error: Exception) -> Outcome:
     return failed(entry, error)
 
 
-def _price(item: Item, request: Request, caching: bool, report: Report) -> None:
-    stored = None
-    if caching and (key := request.key):
-        stored = _anchors.nearest(key, item.stored)
+def _from_ladder(trade: _Checked) -> Result | None:
+    if not (ladders := _ladders.members(trade.family) if trade.family else ()):
+        return None
+    position = ladders[0].position_of(trade.product)
+    gap, nearest = min(((kept.distance(position), kept) for kept in ladders), key=itemgetter(0))
+    # The very same strike runs again, and so repeats its bits.
+    return nearest.price(trade.product) if 0 < gap <= reuse.REUSE_RADIUS else None
+
+
+def _run(item: Item, trade: _Checked, limits: Settings, report: Report) -> None:
+    request, stored = trade.options.request_for(trade.model, trade.product, limits), item.stored
+    if trade.options.cache and (key := request.key) and not (stored and stored.key.exact == key.exact):
+        _remember(stored)
+        known = {anchor.key: anchor for anchor in _anchors.members(key.shape)}
+        stored = known[nearest] if (nearest := key if key in known else reuse.nearest(key, known)) else None
         if not item.looked_up and (stored is None or reuse.distance(key, stored.key) > reuse.REUSE_RADIUS):
             report.unplanned[item.position] = key
             return
-        _anchors.keep(item.stored)
-    run, stopped_on_error = start(request, stored, caching=caching), request.accuracy.paths is None
+    run, stopped_on_error = start(request, stored, caching=trade.options.cache), request.accuracy.paths is None
+    _remember(run.to_store or stored)
     if run.to_store and run.to_store.anchor:
-        _anchors.keep(run.to_store)
         report.anchors.append(run.to_store)
-    if run.done:
-        report.add(item.position, item.entry, run.result(), stopped_on_error)
-    else:
+    if not run.done:
         report.long_runs.append(LongRun(item.position, run, stopped_on_error))
+        return
+    report.add(item.position, item.entry, result := run.result(), stopped_on_error)
+    new = ladder.Ladder.of(run.job, result) if trade.family else None
+    if new and all(kept.distance(new.position) for kept in _ladders.members(trade.family)):
+        _ladders.add(trade.family, new)
+
+
+def _remember(stored: reuse.StoredPlan | None) -> None:
+    if stored and stored.anchor and all(kept.key != stored.key for kept in _anchors.members(stored.key.shape)):
+        _anchors.add(stored.key.shape, stored)

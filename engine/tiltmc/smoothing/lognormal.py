@@ -45,17 +45,25 @@ class LineSmoothed:
         parts = self._problem, self._exposure, self._sweep
         return LineSmoothed(*parts, fit_hedge(*parts))
 
+    @property
+    def centre(self) -> Line:
+        return self._sweep.centre
+
+    def line(self, normals: Block) -> Line:
+        return self._sweep.line(normals)
+
     def raw_sample(self, normals: Block) -> tuple[Vector, Vector]:
-        """Raw payoffs and their weights. They are spread evenly along the line, so as to reach a far strike."""
+        paths, weights = self.raw_paths(normals)
+        return self._problem.product.payoff(paths), weights
+
+    def raw_paths(self, normals: Block) -> tuple[Paths, Vector]:
+        """Raw paths and their weights. They are spread evenly along the line, so as to reach a far strike."""
         line, width = self._sweep.line(normals), normals.shape[1]
         if line.spots is not None:
-            return self._product_payoff(line, line.spots), np.ones(width)
+            return Paths(line.spots, line.discounts, line.expiry_discount), np.ones(width)
         t = (np.arange(width) + 0.5) * (18 / width) - 9
         spots = line.forwards * np.exp(line.slopes * (t - 0.5 * line.slopes))
-        return self._product_payoff(line, spots), np.exp(-0.5 * t * t) * (18 / ROOT_TWO_PI)
-
-    def _product_payoff(self, line: Line, spots: Block) -> Vector:
-        return self._problem.product.payoff(Paths(spots, line.discounts, line.expiry_discount))
+        return Paths(spots, line.discounts, line.expiry_discount), np.exp(-0.5 * t * t) * (18 / ROOT_TWO_PI)
 
 
 def offers_line(problem: Problem) -> bool:
