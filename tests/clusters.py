@@ -47,7 +47,15 @@ class DaskCluster:
             process.wait()
 
     def _start(self, *arguments, sources=None):
-        place = ["--host", "127.0.0.1", "--protocol", self._protocol, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        place = [
+            "--host",
+            "127.0.0.1",
+            "--protocol",
+            self._protocol,
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
         path = os.pathsep.join(str(folder) for folder in (sources, os.environ.get("PYTHONPATH")) if folder)
         variables = environment() | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"}
         command = [sys.executable, "-m", "dask", *arguments, *place, *self._security]

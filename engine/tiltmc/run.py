@@ -160,7 +160,7 @@ class Run:
         self._goal = min(
             stopping.growth(max(shortfall, 1.0), count, outline, self._job.plan.method.has_replicates), MOST_PATHS
         )
-        self.progress = max(self.progress, min(1 / max(shortfall, 1.0) ** 2, 0.99), 1 - 1e3 * self.seconds_left() / cap)
+        self.progress = max(self.progress, min(max(shortfall, 1.0) ** -2, 0.99), 1 - 1e3 * self.seconds_left() / cap)
         return None
 
     def _finish(self, converged: bool, reading: stopping.Reading | None = None) -> None:

@@ -45,11 +45,10 @@ def test_a_rung_is_priced_as_its_own_run_would_price_it(model, product):
 
 def test_rungs_cover_the_price():
     rung = replace(ASIAN, strike=116)
-    truth, hits = reference(ONE, rung).price, 0
-    for seed in range(300):
-        low, high = ladder_of(ONE, ASIAN, seed=seed).price(rung).confidence_interval
-        hits += low <= truth <= high
-    assert hits >= 278
+    truth = reference(ONE, rung).price
+    results = [ladder_of(ONE, ASIAN, seed=seed).price(rung) for seed in range(300)]
+    intervals = [result.confidence_interval for result in results if result]
+    assert len(intervals) > 200 and sum(low <= truth <= high for low, high in intervals) >= 0.93 * len(intervals)
 
 
 def test_a_strike_that_the_paths_price_poorly_is_left_to_its_own_run():

@@ -79,7 +79,9 @@ def test_plans_and_refusals_cross_the_cluster(front, workers):
 
 def test_the_command_uses_the_cluster(server, cluster, workers):
     book, command = slow(4), [*TILTMC, "price", "-", "--json"]
-    done = subprocess.run(command, input=json.dumps(book).encode(), capture_output=True, env=environment(**cluster.settings))
+    done = subprocess.run(
+        command, input=json.dumps(book).encode(), capture_output=True, env=environment(**cluster.settings)
+    )
     assert json.loads(done.stdout)["total"] == batch(server, book)["total"], done.stderr
 
 

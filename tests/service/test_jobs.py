@@ -111,7 +111,9 @@ def test_limits(replica):
 def test_a_job_that_cannot_be_stored_is_refused(store, replica):
     store.client.config_set("maxmemory", 1)
     try:
-        assert_problem(replica.client.post("/jobs", json=SMALL), 503, saying="not accepted: Redis, which holds the jobs, is full")
+        assert_problem(
+            replica.client.post("/jobs", json=SMALL), 503, saying="not accepted: Redis, which holds the jobs, is full"
+        )
     finally:
         store.client.config_set("maxmemory", 0)
     assert store.client.zcard("tiltmc:jobs:open") == 0

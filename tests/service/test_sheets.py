@@ -46,7 +46,9 @@ def sheet(rows, delimiter=",", **options):
 def calls(*changes, delimiter=";", **query):
     """A row for each change to a plain call."""
     names = list(CALL | changes[0])
-    return read(sheet([names, *([(CALL | change).get(n, "") for n in names] for change in changes)], delimiter), **query)
+    return read(
+        sheet([names, *([(CALL | change).get(n, "") for n in names] for change in changes)], delimiter), **query
+    )
 
 
 def refusal(entry):
@@ -111,7 +113,10 @@ def test_a_number_is_read_rightly_or_called_ambiguous(value, marks, places):
 
 
 @FUZZ
-@given(st.dates(date(2000, 1, 1), date(2099, 12, 31)), st.sampled_from(["%d/%m/%Y", "%m-%d-%y", "%a, %d %b %Y", "%Y/%m/%d"]))
+@given(
+    st.dates(date(2000, 1, 1), date(2099, 12, 31)),
+    st.sampled_from(["%d/%m/%Y", "%m-%d-%y", "%a, %d %b %Y", "%Y/%m/%d"]),
+)
 def test_a_date_is_read_rightly_or_called_ambiguous(day, spelling):
     assert read_date(day.strftime(spelling), "mdy" if spelling.startswith("%m") else "dmy") == day
     try:
@@ -127,10 +132,12 @@ def reads_or_refuses(raw):
         assert problem.status in (400, 422) and problem.errors
     else:
         assert Book.unpack(book.pack()) == book
-        assert all(f"row {entry.row}," in message or field == "id" for entry in book.entries for field, message in entry.errors)
+        assert all(
+            f"row {entry.row}," in message or field == "id" for entry in book.entries for field, message in entry.errors
+        )
 
 
-PIECES = [*"0123456789.,;|%-+e/ '\"[]{}():\t\n\r\u00a0\u0663\u00b2", "000", "1e999", "Jun", "2027", "=\"", "true", "NaN"]
+PIECES = [*"0123456789.,;|%-+e/ '\"[]{}():\t\n\r\u00a0\u0663\u00b2", "000", "1e999", "Jun", "2027", '="', "true", "NaN"]
 JUNK = st.lists(st.sampled_from(PIECES), max_size=8).map("".join) | st.text(max_size=8)
 
 
@@ -208,8 +215,8 @@ def test_an_ambiguous_number_fails_its_row_unless_something_settles_it():
         ("fixings", "Jun 18, 2027", ["2027-06-18"]),
         ("fixings", "18-Jun-27; 17-Dec-27;", ["2027-06-18", "2027-12-17"]),
         ("past_fixings", "101", [101]),
-        ("past_fixings", "101,102", [101, 102]),
-        ("past_fixings", "101 102", [101, 102]),
+        ("past_fixings", "101.5,102", [101.5, 102]),
+        ("past_fixings", "101 99", [101, 99]),
         ("past_fixings", "1,010.5|1,020", [1010.5, 1020]),
     ],
 )
@@ -219,7 +226,13 @@ def test_a_cell(name, text, value):
 
 def test_nested_fields_lists_and_options():
     curve = {"rate": "", "rate.times": "1|2", "rate.values": "3%|350bp", "dividends": '[{"time": 0.5, "amount": 1}]'}
-    basket = {"product": "basket", "spot": "100,105", "correlation": "0.5", "barrier.level": "80", "barrier.monitoring": "4"}
+    basket = {
+        "product": "basket",
+        "spot": "100,105",
+        "correlation": "0.5",
+        "barrier.level": "80",
+        "barrier.monitoring": "4",
+    }
     found = trade(calls(curve | basket | {"Rel Tol": "1e-4", "greeks": "delta, vega", "cache": "NO"})[0])
     assert found["model"]["rate"] == {"times": [1, 2], "values": [0.03, 0.035]} and found["model"]["spot"] == [100, 105]
     assert found["model"]["dividends"] == [{"time": 0.5, "amount": 1}]
@@ -240,7 +253,8 @@ def test_nested_fields_lists_and_options():
         ({"product": "europian"}, "did you mean 'european'"),
         ({"rate.times": "1|2"}, "both whole and in parts"),
         ({"": "stray"}, "column I: 'stray' is under no header"),
-        ({"product": "asian", "past_fixings": "1,010"}, "ambiguous"),
+        ({"product": "asian", "past_fixings": "101,102"}, "ambiguous"),
+        ({"product": "butterfly", "strike": "", "strikes": "950,1,000,1,050"}, "ambiguous"),
         ({"product": "asian", "past_fixings": "1,250"}, "ambiguous"),
         ({"product": "asian", "past_fixings": "1 250.5"}, "ambiguous"),
     ],

@@ -43,9 +43,7 @@ BOOKS = {  # Strike, quantity, method, an offset to the seed, and paths.
 def test_the_total_covers_the_closed_form_and_is_no_wider_than_it_must_be(name):
     book = BOOKS[name]
     truth = sum(quantity * closed_form(geometric(strike=strike, fixings=4)) for strike, quantity, *_ in book)
-    totals = [
-        total(*(result(*trade, seed + offset, paths) for *trade, offset, paths in book)) for seed in range(SEEDS)
-    ]
+    totals = [total(*(result(*trade, seed + offset, paths) for *trade, offset, paths in book)) for seed in range(SEEDS)]
     covered = sum(one["confidence_interval"][0] <= truth <= one["confidence_interval"][1] for one in totals)
     claimed = math.sqrt(statistics.fmean(one["std_error"] ** 2 for one in totals))
     actual = math.sqrt(statistics.fmean((one["price"] - truth) ** 2 for one in totals))

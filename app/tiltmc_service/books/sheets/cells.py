@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, timedelta
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from tiltmc_service.books.sheets import dates, numbers
@@ -14,6 +15,7 @@ _FLAGS = dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai", "verdadero", "v
 _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"), False)
 _SERIAL_DAYS = range(36_526, 73_051)  # 2000 to 2099, which no count of years or dates reaches.
 _SERIAL_ORIGIN = date(1899, 12, 30)
+_NEVER_ONE = ("strikes", "spot", "initial")  # When they are lists.
 _LIST_SEPARATOR = re.compile(r"[;|\n]")
 
 
@@ -73,12 +75,21 @@ def _split_loosely(text: str, target: Target, style: Style) -> list[str]:
         return [text]
     if ", " in text:
         return [part.strip() for part in text.split(", ")]
-    parts = text.split()
-    if len(parts) == 1 and (style.decimal_mark == "point" or not numbers.readings(text)):
+    parts, whole = text.split(), numbers.readings(text)
+    if len(parts) == 1 and (style.decimal_mark == "point" or not whole):
         parts = text.split(",")
-    if len(parts) > 1 and any(re.match(r"0\d\d", part) for part in parts):
-        raise ValueError(f"{quoted(text)} is ambiguous: it may be a list or hold thousands; put | between the items")
+    may_be_one = target.path[-1] not in _NEVER_ONE and (style.decimal_mark or "point") in whole
+    if len(parts) > 1 and (may_be_one or any(_look_grouped(*pair) for pair in pairwise(parts))):
+        raise ValueError(
+            f"{quoted(text)} is ambiguous: it may be a list or hold thousands; put | between the items, "
+            "or leave the thousands separators out"
+        )
     return parts
+
+
+def _look_grouped(head: str, tail: str) -> bool:
+    """As 1 and 250 do, and 90 and 100 do not."""
+    return bool(re.fullmatch(r"-?[1-9]\d{0,2} 0\d\d([.,]\d*)?|-?[1-4]?\d \d{3}([.,]\d*)?", f"{head} {tail}"))
 
 
 def _single(text: str, target: Target, style: Style) -> Cell:

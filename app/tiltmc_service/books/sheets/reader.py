@@ -17,6 +17,7 @@ from tiltmc_service.settings import Settings, variable
 
 # Cash amounts. A strike of 110% means 110% of the spot, and read as 1.1 it would price quietly and wrongly.
 _AMOUNTS = {"spot", "strike", "strikes", "barrier", "level", "knock_out", "initial", "running_extreme", "past_fixings"}
+_PER_ASSET = ("spot", "initial")  # Lists wherever there is a correlation.
 _RATE_PRODUCTS = ("cap", "swaption")
 _GUESSED = "The file is not UTF-8, so this id was read as Windows-1252; if it looks wrong, set encoding."
 
@@ -62,19 +63,20 @@ def _style(names: list[str], rows: list[Row], delimiter: str, dialect: Dialect) 
     """A convention holds for the file where some cells prove it and none contradicts it."""
     marks: set[str | None] = set()
     orders: set[str | None] = set()
+    correlation = next((at for at, name in enumerate(names) if name.endswith("correlation")), None)
     for position, name in enumerate(names):
         targets = all_targets().get(name, [])
         kinds = {kind for target in targets for kind in target.kinds}
-        listed = any(target.takes_list for target in targets)
-        texts = {row.cells[position] for row in rows if position < len(row.cells)} if kinds - {str} else ()
-        for text in texts:
-            parts = [] if text.startswith(("{", "[")) else items(text)
+        lists = any(target.takes_list and (date in kinds or not target.takes_single) for target in targets)
+        per_asset = correlation is not None and name.endswith(_PER_ASSET)
+        cells = {(_at(row, position), lists or (per_asset and _at(row, correlation) != "")) for row in rows}
+        for text, may_be_list in cells if kinds - {str} else ():
+            parts = [] if text.startswith(("{", "[")) else items(_unwrapped(text))
             if date in kinds:
                 orders.update(map(dates.order_shown, parts))
-            shown = {numbers.mark_shown(part) for part in parts if not (date in kinds and dates.readings(part))}
-            # Alone in a cell that may be a list, 100,95 and 90,100,110 prove nothing.
-            if not (listed and len(parts) == 1 and "," in text and not text.startswith("0")):
-                marks |= shown
+            # Where a list is due, 100,95 and 90,100,110 prove nothing.
+            if not (may_be_list and len(parts) == 1 and "," in text):
+                marks.update(numbers.mark_shown(part) for part in parts if not (date in kinds and dates.readings(part)))
     marks.discard(None)
     orders.discard(None)
     assumed = set() if dialect.date_order else {"date_order"}
@@ -85,6 +87,10 @@ def _style(names: list[str], rows: list[Row], delimiter: str, dialect: Dialect) 
         dialect.date_order or (orders.pop() if len(orders) == 1 else None),
         frozenset(assumed),
     )
+
+
+def _at(row: Row, position: int | None) -> str:
+    return row.cells[position] if position is not None and position < len(row.cells) else ""
 
 
 def _read_row(row: Row, names: list[str], delimiter: str, cell: Callable[[str, Target, bool], Cell]) -> RowTrade:
@@ -120,7 +126,7 @@ def _read_row(row: Row, names: list[str], delimiter: str, cell: Callable[[str, T
         try:
             if "%" in text and target.path[-1] in _AMOUNTS and product not in _RATE_PRODUCTS:
                 raise ValueError(f"{quoted(text)} is a percentage, but this field is in the spot's currency")
-            several = not target.takes_single or (target.path[-1] in ("spot", "initial") and "correlation" in texts)
+            several = not target.takes_single or (target.path[-1] in _PER_ASSET and "correlation" in texts)
             value, warnings = cell(text, target, several)
             place(found.trade, target.path, value)
             found.warnings.extend(f"Row {row.number}, column {name}: {warning}" for warning in warnings)
