@@ -34,7 +34,7 @@ class DaskCluster:
         self._folder.cleanup()
 
     def start_scheduler(self):
-        self._start("scheduler", "--port", str(self._port))
+        self.scheduler = self._start("scheduler", "--port", str(self._port))
 
     def add_worker(self, sources=None):
         """`sources` is a folder of packages that the worker imports in place of ours."""

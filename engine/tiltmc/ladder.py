@@ -2,12 +2,14 @@
 
 A smoothed run spends most of its time on what no strike changes: aiming a line, drawing normals and moving the
 spots. A ladder keeps a finished run's lines, and integrates a neighbour's payoff along them. That is unbiased for
-any strike, as is the first run's control variate, so a poor match can only widen an interval.
+any strike, so a poor match can only widen an interval.
 """
 
 import copy
 import functools
+import operator
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +27,18 @@ from tiltmc.tasks import Job
 
 _MOST_VALUES = 2**18  # Spots in the paths that are kept.
 _RAW_SAMPLE = 256
+_HEDGE_SPACING = 0.02  # In standard deviations.
+
+
+class Rung(NamedTuple):
+    product: Product
+    bound: Product
+    position: list[float]
 
 
 class _Shared(NamedTuple):
     line: Line
     weights: Vector
-    control: Vector
     counts: Vector
     masses: Vector
     raw_paths: Paths
@@ -53,7 +61,8 @@ class Ladder:
         self._scale = max(float(np.abs(self._market[0]).max()), 0.01)
         self._lead = problem.product
         self.position = self._lead.position(*self._market)
-        self.size = 8 * (2 * draws + _RAW_SAMPLE) * job.plan.dimension + 50_000  # Roughly, in bytes.
+        self._hedges: dict[tuple[int, ...], Vector | float] = {}
+        self.size = 8 * (2 * draws + _RAW_SAMPLE) * (job.plan.dimension + 20) + 50_000  # Roughly, in bytes.
 
     @classmethod
     def of(cls, job: Job, result: Result) -> "Ladder | None":
@@ -67,37 +76,49 @@ class Ladder:
         smoothed = isinstance(job.estimator.integrand, LineSmoothed) and outline.paths_per_draw == 1
         return cls(job, result.paths) if smoothed else None
 
-    def position_of(self, product: Product) -> list[float]:
-        return product.bound(self._job.request.model).position(*self._market)
+    def rung(self, product: Product) -> Rung:
+        """A product with the first one's `terms`. The rung serves every ladder of those terms and that model."""
+        bound = product.bound(self._job.request.model)
+        return Rung(product, bound, bound.position(*self._market))
 
     def distance(self, position: list[float]) -> float:
         """From the first run's strike, in standard deviations."""
         if len(position) != len(self.position):
             return float("inf")
-        return max((abs(mine - theirs) for mine, theirs in zip(self.position, position, strict=True)), default=0.0)
+        return max(map(abs, map(operator.sub, self.position, position)), default=0.0)
 
-    def price(self, product: Product) -> Result | None:
-        """A product with the first one's `terms`. `None` where these paths do not price it to the accuracy asked."""
-        began, first, shared = time.monotonic(), self._job, self._shared
-        bound = product.bound(first.request.model)
-        if not (isinstance(bound, LevelProduct) and type(bound) is type(self._lead)):
+    def price(self, rung: Rung) -> Result | None:
+        """`None` where these paths do not price it to the accuracy asked."""
+        began, first, shared, bound = time.monotonic(), self._job, self._shared, rung.bound
+        if not (isinstance(bound, LevelProduct) and type(bound) is type(self._lead) and self._smoothed.serves(bound)):
             return None
-        if not (bound.can_smooth and bound.is_monotone(self._smoothed.centre)):
-            return None
+        target = first.request.accuracy.per_unit(rung.product.quantity)
         with np.errstate(all="ignore"):
-            payoffs = bound.expected(shared.line) - shared.control
-            weighted = payoffs * shared.weights
-            sums = weighted.reshape(-1, len(shared.counts)).sum(axis=0)[None]
-            tally = Tally(sums, shared.counts, shared.masses, float(np.abs(weighted).sum()), float(weighted @ payoffs))
-            reading = stopping.read(tally, first.outline, True, self._scale, first.plan.dimension == 1)
-            tolerance = first.request.accuracy.per_unit(product.quantity).tolerance(reading.price)
-            if not reading.half_width <= tolerance or reading.saw_nothing:
+            payoffs = bound.expected(shared.line)
+            readings = (self._read(payoffs - control) for control in self._controls(bound, rung.position))
+            reading = next((one for one in readings if one.half_width <= target.tolerance(one.price)), None)
+            if reading is None or reading.saw_nothing:
                 return None
             crude_variance = float(np.square(bound.payoff(shared.raw_paths) - reading.price) @ shared.raw_weights)
         job = copy.copy(first)
-        job.request = first.request.restruck(product)
+        job.request = first.request.restruck(rung.product)
         outcome = Outcome(job, reading, self._draws, crude_variance, [], False)
         return build_result(outcome, True, 0, "warm", 1e3 * (time.monotonic() - began), [], None)
+
+    def _controls(self, bound: LevelProduct, position: list[float]) -> Iterator[Vector | float]:
+        """A close neighbour's hedge, which is free, and then the strike's own."""
+        place = tuple(round(entry / _HEDGE_SPACING) for entry in position)
+        if place in self._hedges:
+            yield self._hedges[place]
+        self._hedges[place] = control = self._smoothed.control_for(bound, self._shared.line)
+        yield control
+
+    def _read(self, payoffs: Vector) -> stopping.Reading:
+        shared, job = self._shared, self._job
+        weighted = payoffs * shared.weights
+        sums = weighted.reshape(-1, len(shared.counts)).sum(axis=0)[None]
+        tally = Tally(sums, shared.counts, shared.masses, float(np.abs(weighted).sum()), float(weighted @ payoffs))
+        return stopping.read(tally, job.outline, True, self._scale, job.plan.dimension == 1)
 
     @property
     def _smoothed(self) -> LineSmoothed:
@@ -109,14 +130,12 @@ class Ladder:
     def _shared(self) -> _Shared:
         """Made when a second strike comes, since most trades have none."""
         job, smoothed, replicates = self._job, self._smoothed, self._job.outline.replicates
-        assert isinstance(self._lead, LevelProduct)
         with np.errstate(all="ignore"):
             increments, weights = job.estimator.sample(job.request.seed, self._draws)
             weights = np.ones(self._draws) if weights is None else weights
             line = smoothed.line(increments)
-            control = self._lead.expected(line) - smoothed(increments)
             raw_paths, tilts = smoothed.raw_paths(np.ascontiguousarray(increments[:, :_RAW_SAMPLE]))
         counts = np.full(replicates, self._draws / replicates)
         centred = job.plan.density is not None and job.plan.density.centred
         masses = weights.reshape(-1, replicates).sum(axis=0) if centred else counts
-        return _Shared(line, weights, control, counts, masses, raw_paths, tilts * weights[: len(tilts)] / len(tilts))
+        return _Shared(line, weights, counts, masses, raw_paths, tilts * weights[: len(tilts)] / len(tilts))

@@ -19,6 +19,11 @@ def ladder_of(model, product, **options):
     return Ladder.of(run.job, run.result())
 
 
+def climb(ladder, *products):
+    """The last one's result."""
+    return [ladder.price(ladder.rung(product)) for product in products][-1]
+
+
 def reference(model, product):
     return tiltmc.price(model, product, accuracy=tiltmc.Accuracy(rel_tol=3e-6), seed=10**6)
 
@@ -37,7 +42,7 @@ def reference(model, product):
 )
 def test_a_rung_is_priced_as_its_own_run_would_price_it(model, product):
     rung = replace(product, strike=product.strike + 1.5, quantity=-7)
-    shared, alone = ladder_of(model, product).price(rung), reference(model, rung)
+    shared, alone = climb(ladder_of(model, product), rung), reference(model, rung)
     low, high = shared.confidence_interval
     assert terms(rung) == terms(product) and high - low <= 2e-3 * abs(shared.price)
     assert abs(shared.price - alone.price) <= 5 * (shared.std_error + alone.std_error)
@@ -46,13 +51,13 @@ def test_a_rung_is_priced_as_its_own_run_would_price_it(model, product):
 def test_rungs_cover_the_price():
     rung = replace(ASIAN, strike=116)
     truth = reference(ONE, rung).price
-    results = [ladder_of(ONE, ASIAN, seed=seed).price(rung) for seed in range(300)]
+    results = [climb(ladder_of(ONE, ASIAN, seed=seed), replace(ASIAN, strike=115.9), rung) for seed in range(300)]
     intervals = [result.confidence_interval for result in results if result]
     assert len(intervals) > 200 and sum(low <= truth <= high for low, high in intervals) >= 0.93 * len(intervals)
 
 
 def test_a_strike_that_the_paths_price_poorly_is_left_to_its_own_run():
-    assert ladder_of(ONE, ASIAN, accuracy=tiltmc.Accuracy(rel_tol=1e-4)).price(replace(ASIAN, strike=400)) is None
+    assert climb(ladder_of(ONE, ASIAN, accuracy=tiltmc.Accuracy(rel_tol=1e-4)), replace(ASIAN, strike=400)) is None
 
 
 def test_what_the_caller_spelt_out_is_not_shared():

@@ -93,7 +93,7 @@ def test_a_job_outlasts_a_worker_and_then_the_whole_cluster(server, cluster, fro
     later = await_job(front, location, lambda job: len(job["results"]) > len(early["results"]) + 40)
     cluster.kill_all()
     assert later["status"] == "running"
-    await_job(front, location, lambda job: job["status"] == "queued")
+    assert await_job(front, location, lambda job: job["status"] != "running")["status"] == "queued"
     assert_problem(front.client.post("/price/batch", json=MIXED), 503, saying="Dask")
     cluster.start_scheduler()
     cluster.add_worker()

@@ -171,7 +171,7 @@ def load_record(store, job_id, **changes):
 
 
 def test_a_half_done_job_of_format_1_is_finished(store, replica):
-    """The record is three European calls and a bad trade, of which the first and the bad one are done. Never rewrite it."""
+    """Three calls and a bad trade; the first call and the bad trade are done. Never rewrite this record."""
     record = load_record(store, "1" * 32)
     job = await_job(replica, "/jobs/" + "1" * 32)
     assert [result["id"] for result in job["results"]] == ["a", "bad", "b", "c"] and job["total"]["failed"] == 1

@@ -146,10 +146,10 @@ def failure(entry: Entry, error: Exception) -> Outcome:
 def _from_ladder(trade: _Checked) -> Result | None:
     if not (ladders := _ladders.members(trade.family) if trade.family else ()):
         return None
-    position = ladders[0].position_of(trade.product)
-    gap, nearest = min(((kept.distance(position), kept) for kept in ladders), key=itemgetter(0))
+    rung = ladders[0].rung(trade.product)
+    gap, nearest = min(((kept.distance(rung.position), kept) for kept in ladders), key=itemgetter(0))
     # The very same strike runs again, and so repeats its bits.
-    return nearest.price(trade.product) if 0 < gap <= reuse.REUSE_RADIUS else None
+    return nearest.price(rung) if 0 < gap <= reuse.REUSE_RADIUS else None
 
 
 def _run(item: Item, trade: _Checked, limits: Settings, report: Report) -> None:

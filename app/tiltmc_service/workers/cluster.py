@@ -6,7 +6,7 @@ import pickle
 import secrets
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -76,11 +76,13 @@ class Cluster(Executor):
         builds = {worker.build for worker in self._workers.values()}
         if self._client is None:
             cause = f"the Dask scheduler at {variable('dask_scheduler')} {self._fault}"
+        elif None in builds:
+            cause = "the Dask workers are still loading"
         elif others := self.other_builds():
             cause = f"the Dask workers were refused for their engine version: they have {others}, and this server has "
             cause += f"{self._build}; install the same tiltmc on all"
         else:
-            cause = "the Dask workers are still loading" if None in builds else "the Dask cluster has no live workers"
+            cause = "the Dask cluster has no live workers"
         return unavailable(cause, 5)
 
     def other_builds(self) -> str:
@@ -108,7 +110,7 @@ class Cluster(Executor):
                     return pickle.loads(reply)
             except self._dask.KilledWorker:
                 raise BrokenExecutor("Dask workers died on this call") from None
-            except (OSError, self._dask.client.ClosedClientError):
+            except (OSError, CancelledError, self._dask.client.ClosedClientError):
                 pass
             finally:
                 result.cancel()
@@ -180,7 +182,10 @@ class Cluster(Executor):
                 self._workers[address] = _Worker(facts["nthreads"], asyncio.create_task(self._check(address)))
             if (worker := self._workers[address]).heartbeat != facts["last_seen"]:
                 worker.heartbeat, worker.heard = facts["last_seen"], now
-        before = self._usable
+        self._choose_usable()
+
+    def _choose_usable(self) -> None:
+        before, now = self._usable, time.monotonic()
         self._usable = {
             address: worker.threads
             for address, worker in self._workers.items()
@@ -196,6 +201,7 @@ class Cluster(Executor):
         except Exception as error:
             build = f"no working tiltmc ({type(error).__name__})"
         self._workers[address].build = build
+        self._choose_usable()
         if build == self._build:
             log.info("A Dask worker is ready", extra=fields(worker=address))
         else:

@@ -4,6 +4,8 @@ Also called preintegration or conditional Monte Carlo. The smoothed payoff takes
 and is constant along the line, so every construction and proposal works on top of it unchanged.
 """
 
+import copy
+
 import numpy as np
 
 from tiltmc.arrays import Block, Vector
@@ -45,9 +47,18 @@ class LineSmoothed:
         parts = self._problem, self._exposure, self._sweep
         return LineSmoothed(*parts, fit_hedge(*parts))
 
-    @property
-    def centre(self) -> Line:
-        return self._sweep.centre
+    def serves(self, product: LevelProduct) -> bool:
+        """Another strike can be integrated along the same lines."""
+        return product.can_smooth and product.is_monotone(self._sweep.centre)
+
+    def control_for(self, product: LevelProduct, line: Line) -> Vector | float:
+        """Another strike's own hedge on these lines, less its mean."""
+        if not self._hedge:
+            return 0.0
+        problem = copy.copy(self._problem)
+        problem.trade, problem.product = problem.trade._replace(product=product), product
+        other = LineSmoothed(problem, self._exposure, self._sweep).hedged()
+        return other._hedge(line) - other._hedge_mean if other._hedge else 0.0
 
     def line(self, normals: Block) -> Line:
         return self._sweep.line(normals)
