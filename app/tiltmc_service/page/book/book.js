@@ -21,7 +21,7 @@ export function bookView(api, onRisk) {
   function fail(problem) {
     needsKey = problem.status === 401;
     if (problem.status === 404) forget();
-    showErrors(form, problem.errors);
+    showErrors(form, problem.errors.map((error) => ({ ...error, field: error.field.replace(/^accuracy\./, "") })));
     showJobProblem(problem, job);
   }
   const guarded = (action) => (argument) => action(argument).catch(onProblem(fail));
