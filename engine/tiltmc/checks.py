@@ -34,7 +34,7 @@ def number(field: str, value: Any, low: float = -LARGEST_AMOUNT, high: float = L
         raise InvalidInput(field, "is required: give a number")
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise InvalidInput(field, f"must be one number, not a {type(value).__name__}")
-    if not low <= value <= high:
+    if not low <= value <= high:  # type: ignore[operator]
         raise InvalidInput(field, f"must be from {low:g} to {high:g}, not {value!s:.30}{hint}")
     return float(value)
 

@@ -143,7 +143,7 @@ def fit_control(problem: Problem, target: Target, bridge: Target, density: Densi
     def best_of(kinks: Vector) -> float:
         return min(kinks, key=lambda kink: _regress(_features(t, kink), sample.values, sample)[1])
 
-    coarse = np.linspace(*np.quantile(t, (0.05, 0.95)), 9)
+    coarse = np.linspace(np.quantile(t, 0.05), np.quantile(t, 0.95), 9)
     kink = best_of(best_of(coarse) + (coarse[1] - coarse[0]) * np.linspace(-0.6, 0.6, 13))
     return ProjectionControl(
         direction[None], np.array([kink]), _regress(_features(t, kink), sample.values, sample)[0][None]

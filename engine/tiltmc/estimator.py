@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiltmc.arrays import Block, Vector
+from tiltmc.controls import Controlled
 from tiltmc.errors import InvalidInput
 from tiltmc.greeks import Differences, Greek
 from tiltmc.plan import Plan
@@ -54,7 +55,9 @@ class Estimator:
         self._selectors = plan.density.selectors if plan.density else 0
         self._centred = plan.density is not None and plan.density.centred and plan.control is None
         self._rows = noise.dimension + self._selectors + (plan.strata is not None)
-        self._controlled, self._control_mean = plan.control.attach(problem, integrand) if plan.control else (None, 0.0)
+        self._controlled: Controlled | None = None
+        if plan.control:
+            self._controlled, self._control_mean = plan.control.attach(problem, integrand)
         biased = problem.simulation.has_step_bias and not price_only
         self._coarser = [integrand.on(problem.coarser(by)) for by in range(1, min(problem.refinement, 2) * biased + 1)]
         self._differences = Differences(greeks, problem, integrand) if greeks else None

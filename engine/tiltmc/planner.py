@@ -18,7 +18,6 @@ from tiltmc.method import Method
 from tiltmc.pilot import Pilot, Target
 from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
-from tiltmc.products.base import SumOfOptions
 from tiltmc.proposals.base import Fitted
 from tiltmc.proposals.cross_entropy import CrossEntropy
 from tiltmc.proposals.gaussian import GaussianMixture
@@ -63,10 +62,9 @@ def choose_plan(problem: Problem, effort: Effort, pilot: Pilot, previous: Plan |
             if contest.best.plan.method.control_variate:
                 contest.enter(contest.run(_with_method(contest.best.plan, control_variate=False), smoothed))
             search.challenge(plain, problem, _SMOOTHING_EDGE)
-        elif isinstance(problem.product, SumOfOptions) and contest.affords(0, 30):
-            if (line := fit_line(problem, pilot)) is not None:
-                plan = replace(_with_method(plain, smoothing=True), line=line)
-                search.challenge(plan, plan.integrand(problem))
+        elif contest.affords(0, 30) and (line := fit_line(problem, pilot)) is not None:
+            plan = replace(_with_method(plain, smoothing=True), line=line)
+            search.challenge(plan, plan.integrand(problem))
     return contest.best.plan, contest.best.integrand
 
 

@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
 def read(tally: Tally, outline: Outline, stopped_on_error: bool, scale: float, is_closed_form: bool = False) -> Reading:
     """`scale` is a payoff that the product could well make; `is_closed_form` says that no path can differ."""
-    found, count = estimates(tally), tally.count
+    found, count = estimates(tally), tally.draws
     price, error, magnitude = float(found.means[PRICE]), float(found.std_errors[PRICE]), tally.magnitude / count
     sampling, bias, sure_bias = found.half_width(PRICE, stopped_on_error), 0.0, 0.0
     for grid, allowance in enumerate(_BIAS_ALLOWANCES[: outline.coarser_grids], PRICE + 1):
@@ -86,6 +86,14 @@ def reason_to_give_up(reading: Reading, target: Effort, count: int, share_of_cap
     if reading.bias > target.tolerance(reading.price) and reading.sampling < 0.2 * reading.bias:
         return "The time-step bias exceeds the tolerance on the finest grid that the limits allow."
     return None
+
+
+def first_round(outline: Outline, has_replicates: bool) -> int:
+    """The fewest draws whose error can be trusted enough to stop on."""
+    if not has_replicates:
+        return 4096
+    least = 256 if outline.is_smoothed and not (outline.jumps or outline.coarser_grids) else 1024
+    return outline.replicates << max(math.ceil(math.log2(least / outline.replicates)), 3)
 
 
 def growth(shortfall: float, count: int, outline: Outline, has_replicates: bool) -> int:

@@ -24,7 +24,7 @@ class Tally(NamedTuple):
         return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator, arg-type]
 
     @property
-    def count(self) -> int:
+    def draws(self) -> int:
         return int(self.counts.sum())
 
 

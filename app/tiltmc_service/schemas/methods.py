@@ -95,6 +95,18 @@ class Exponential(Fitted):
     type: Literal["exponential"]
 
 
+class CrossEntropy(Fitted):
+    """The proposal that `auto` uses: a normal mixture on a few leading coordinates, shaped to suit Sobol points."""
+
+    type: Literal["cross_entropy"]
+    centred: Flag = False
+    """Weight the payoff less its mean, which suits a smoothed payoff."""
+    width: Number | None = None
+    """The least standard deviation of the two leading coordinates, from 1 to 4."""
+    modes: Dimensions | None = None
+    """The most modes to look for."""
+
+
 class Shift(Schema):
     """A drift of your own."""
 
@@ -110,7 +122,7 @@ class Shift(Schema):
     """In standard deviations. One number moves the first factor's end point; a list moves each random dimension."""
 
 
-PROPOSALS = by_name(LSIS, NPIS, AISDE, GHS, RobbinsMonro, SuFu, Exponential, Shift)
+PROPOSALS = by_name(LSIS, NPIS, AISDE, GHS, RobbinsMonro, SuFu, Exponential, CrossEntropy, Shift)
 
 
 class Method(Schema):

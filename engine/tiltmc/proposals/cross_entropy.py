@@ -94,6 +94,6 @@ class CrossEntropy(Proposal):
             np.flatnonzero((np.array(means) != 0).any(axis=0) | (np.array(scales) != 1).any(axis=0)), default=0
         )
         weights = np.maximum(np.array(shares) / sum(shares), _DEFENSIVE_SHARE)
-        parts = (np.ascontiguousarray(np.array(part)[:, :used]) for part in (means, scales))
-        density = GaussianMixture(*parts, shares=weights / weights.sum(), centred=self.centred)  # type: ignore[misc]
+        centres, spreads = (np.ascontiguousarray(np.array(part)[:, :used]) for part in (means, scales))
+        density = GaussianMixture(centres, spreads, weights / weights.sum(), self.centred)
         return Fitted(density, dataclasses.replace(self, modes=len(shares)))

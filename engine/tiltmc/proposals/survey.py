@@ -53,7 +53,8 @@ def _starts(target: Target, basis: Block, count: int) -> Block | None:
         return None
     points = points[np.argsort(-height)]
     units = points / np.linalg.norm(points, axis=1, keepdims=True)
-    free, starts = np.ones(len(points), bool), []
+    free = np.ones(len(points), bool)
+    starts: list[int] = []
     while free.any() and len(starts) < count:
         starts.append(int(free.argmax()))
         aligned = units @ units[starts[-1]] > 0.5

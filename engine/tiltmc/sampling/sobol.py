@@ -32,7 +32,7 @@ def _extend(polynomials: Indices, initial: WordTable) -> WordTable:
         while polynomials[row] >> (degree + 1):
             degree += 1
         for bit in range(BITS):
-            word = 0
+            word = np.int64(0)
             if bit < degree:
                 for digit in range(bit + 1):
                     word |= ((np.int64(initial[row, bit]) >> (bit - digit)) & 1) << digit
