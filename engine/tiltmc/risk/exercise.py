@@ -9,7 +9,7 @@ import numpy as np
 from tiltmc.accuracy import Effort
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.fitting import fit_rule
-from tiltmc.models.base import Model, Paths
+from tiltmc.models.base import NO_BUMP, Model, Paths
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.models.heston import Heston
 from tiltmc.pilot import Pilot
@@ -34,7 +34,7 @@ class Ruled(NamedTuple):
 def with_rule(model: Model, product: Bermudan, refinement: int, pilot: Pilot) -> Ruled:
     problem = Problem(Trade(model, product), refinement + 1)
     rule = fit_rule(problem, None, pilot, _RULE_EFFORT)
-    return Ruled(product, rule, product.following(rule, model, problem.simulation))
+    return Ruled(product, rule, product.following(rule, model, problem.simulation, NO_BUMP))
 
 
 class _Intervals:
