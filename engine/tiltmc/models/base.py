@@ -31,6 +31,7 @@ class Bump(NamedTuple):
     volatility: float = 0.0
     rate: float = 0.0
     elapsed: float = 0.0
+    variance: float = 0.0  # Of a stochastic volatility today, and not of its long-run level.
     drift: tuple[float, ...] = ()  # For risk: each asset's real-world growth rate,
     drift_until: float = 0.0  # up to this time of the grid.
 

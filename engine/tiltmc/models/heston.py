@@ -76,6 +76,7 @@ class _HestonSimulation(Lognormal):
         self.carry = carry = Carry(model.rate, (model.dividend_yield,), timeline, grid, bump)
         self.spot, self._continuous = model.spot * (1 + bump.spot), timeline.continuous
         self.start, theta = ((math.sqrt(value) + bump.volatility) ** 2 for value in (model.v0, model.theta))
+        self.start += bump.variance
         kappa, sigma, rho = model.kappa, model.sigma, model.rho if model.sigma >= _LEAST_SIGMA else 0.0
         self._moments = square_root.transition_moments(kappa, theta, sigma, carry.steps)
         # A step's integrated variance is ends * (opening + closing) + rest, which is exact along the mean path.

@@ -19,7 +19,7 @@ _FAINT = 1e-6  # A quote worth less than this share of the one at the money fade
 _MOST_KNOTS = 48
 _ROUGHNESS = 1e-4  # The weight of the log-volatility's curvature, beside relative errors of implied volatility.
 _MOST_MISFIT = 1e-3  # In implied volatility.
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS, _LONGEST_STEP = 60, 0.7
 _LOG_VOLATILITIES = (math.log(1e-3), math.log(20.0))
 
 
@@ -135,7 +135,9 @@ class _ExpiryFit:
             step = -np.linalg.solve(slopes.T @ slopes + damping * np.eye(len(logs)), slopes.T @ errors)
             if np.abs(slopes @ step).max() < 3e-7:
                 break
-            step /= max(np.abs(step).max(), 1.0)
+            while np.abs(step).max() > _LONGEST_STEP:
+                damping *= 4
+                step = -np.linalg.solve(slopes.T @ slopes + damping * np.eye(len(logs)), slopes.T @ errors)
             trial = self._evaluate(logs + step, start, span)
             if trial[1] @ trial[1] < errors @ errors:
                 logs, damping, (values, errors, slopes) = logs + step, max(damping / 100, 1e-12), trial
@@ -159,7 +161,10 @@ def _first_guess(quotes: Quotes, row: int) -> tuple[Smile, Vector]:
     knots, variances = moneyness[counted][kept], deviations[counted][kept] ** 2
     earlier = np.interp(knots, quotes.moneyness[row - 1], quotes.deviations[row - 1]) ** 2 if row else 0.0
     span = quotes.times[row] - (quotes.times[row - 1] if row else 0.0)
-    return Smile(knots, reach, 0.5 * np.log(np.maximum(variances - earlier, 0.02 * variances) / span)), counted
+    logs = 0.5 * np.log(np.maximum(variances - earlier, 0.02 * variances) / span)
+    if len(knots) > 1:  # At short times, implied volatility is the harmonic mean of local on the way to the strike.
+        logs -= np.log(np.clip(1 - 0.5 * knots * np.gradient(np.log(variances), knots), 0.4, 1.5))
+    return Smile(knots, reach, logs), counted
 
 
 def calibrate(

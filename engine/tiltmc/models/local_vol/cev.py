@@ -1,7 +1,7 @@
 """Constant elasticity of variance, by a scheme that keeps the forward and absorbs at zero.
 
 Away from zero a step is the Ito-Taylor expansion in Hermite polynomials, of weak order two. Near zero, S^(2 - 2 beta)
-is drawn as a cut-off quadratic in the normal, which has the exact chance of absorption and the exact mean spot.
+is drawn as a cut-off quadratic in the normal, which has the exact mean spot and one more exact moment.
 """
 
 import functools
@@ -72,10 +72,10 @@ def _near_zero(beta: float) -> tuple[float, float, Block]:
     """The relative deviation of a step that is near zero, and the density and the rows of a table for such steps.
 
     With y the distance from zero in the step's own deviations, and t the normal's excess over the `edge` below
-    which it absorbs, the next y^2 is t (t + `bend`). The table is even in y + order * log(y).
+    which it absorbs, the next y^2 is in proportion to t (t + `bend`). The table is even in y + order * log(y).
     """
     if beta > _HIGHEST_ABSORBING_BETA:
-        return math.inf, 1.0, np.zeros((2, 2))
+        return math.inf, 1.0, np.zeros((3, 2))
     order, near = 0.5 / (1 - beta), min(0.22, 1 / (7 * (1 - beta)))
     furthest = 2 * order / near
     places = np.linspace(_TABLE_START, furthest + order * math.log(furthest), _TABLE_POINTS)
@@ -84,21 +84,25 @@ def _near_zero(beta: float) -> tuple[float, float, Block]:
     edges = np.where(absorbed < 0.5, ndtri(absorbed), -ndtri(alive))
     nodes, weights = np.polynomial.legendre.leggauss(40)
 
-    def log_mean_growth(unknowns: Vector) -> Vector:
-        """A positive unknown is the bend. Where even no bend gives too much, a negative one raises the edge."""
+    def moments(unknowns: Vector) -> tuple[Vector, Vector]:
+        """log E[growth] before scaling, and the error in E[growth y^2], which is y^2 + 2 + 2 order, after it."""
         edge, bend = (edges - 0.5 * np.minimum(unknowns, 0.0))[:, None], np.maximum(unknowns, 0.0)[:, None]
         low, high = np.sqrt(np.maximum(-edge - 7, 0.0)), np.sqrt(np.maximum(-edge, 0.0) + 8)
         roots = low + 0.5 * (high - low) * (nodes + 1)
-        t = roots * roots
-        terms = np.exp(order * np.log(t * (t + bend)) - 0.5 * (t + edge) ** 2) * roots * (high - low)
-        return np.log(terms @ weights / simd.ROOT_TWO_PI) - 2 * order * np.log(y)
+        squares = roots**2 * (roots**2 + bend)
+        terms = np.exp(order * np.log(squares) - 0.5 * (roots**2 + edge) ** 2) * roots * (high - low) / simd.ROOT_TWO_PI
+        mean = np.log(terms @ weights)
+        scaled = np.log((terms * squares) @ weights) - mean - (mean / order - 2 * np.log(y))
+        return mean, scaled - np.log(y * y + 2 + 2 * order)
 
-    unknowns = np.maximum(2 * (y + edges), 0.1)
-    for _ in range(7):  # Newton's method.
-        errors = log_mean_growth(unknowns)
-        steps = errors * 1e-6 / (log_mean_growth(unknowns + 1e-6) - errors)
-        unknowns = unknowns - np.minimum(steps, 0.2 + 0.5 * np.abs(unknowns))
-    table = np.array([edges - 0.5 * np.minimum(unknowns, 0.0), np.maximum(unknowns, 0.0)])
+    # The edge starts at the exact chance of absorption. Where even no bend spreads too little, it rises instead.
+    unknowns = np.ones(len(y))
+    for _ in range(8):  # Newton's method.
+        errors = moments(unknowns)[1]
+        steps, longest = errors * 1e-5 / (moments(unknowns + 1e-5)[1] - errors), 0.3 + 0.5 * np.abs(unknowns)
+        unknowns = np.minimum(unknowns - np.clip(steps, -longest, longest), 100.0)
+    scales = 2 * order * np.log(y) - moments(unknowns)[0]
+    table = np.array([edges - 0.5 * np.minimum(unknowns, 0.0), np.maximum(unknowns, 0.0), scales])
     return near, 1 / (places[1] - places[0]), table
 
 
@@ -118,7 +122,8 @@ def _absorbing_growth(log_distance: float, order: float, density: float, table: 
     share, after = place - index, index + np.uint32(1)
     excess = z - (table[0, index] + share * (table[0, after] - table[0, index]))
     bend = table[1, index] + share * (table[1, after] - table[1, index])
-    growth = simd.exp(order * (simd.log(abs(excess * (excess + bend))) - 2.0 * log_distance))
+    scale = table[2, index] + share * (table[2, after] - table[2, index])
+    growth = simd.exp(scale + order * (simd.log(abs(excess * (excess + bend))) - 2.0 * log_distance))
     return growth if excess > 0.0 else 0.0
 
 

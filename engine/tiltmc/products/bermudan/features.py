@@ -1,7 +1,7 @@
 """What the value of waiting is regressed on.
 
 States are known on a date. Surprises are what happens up to the next one, and have a mean of zero whatever is known.
-So any multiple of a surprise that is fixed on the date is a martingale step: a hedge that takes noise out, and no value.
+So any multiple of a surprise that is fixed on the date is a martingale step: a hedge that removes only noise.
 """
 
 import itertools

@@ -68,10 +68,16 @@ class Holder:
         payoffs = market.discounts[dates] * option_payoff(terms.option, final - terms.strike)
         if not hedged:
             return payoffs, expected
-        if market.european is None:
-            return payoffs - hedges, expected
-        european = float(market.european_values(terms, levels[0, :1], [0])[0])
-        return (payoffs - market.european_values(terms, final, dates)) - hedges + european, expected + european
+        if market.european is not None:
+            payoffs -= market.european_values(terms, final, dates)
+        if rule.is_rare:
+            # A control that runs up to the exercise would hide from importance sampling where the value lies. One that
+            # runs on from there leaves nearly the European's payoff, which is easy for both that and Sobol points.
+            if market.european is None:
+                return payoffs + (fitted[1] * (np.arange(len(before))[:, None] >= dates)).sum(axis=0), 0.0
+            return payoffs + market.discounts[-1] * option_payoff(terms.option, levels[-1] - terms.strike), 0.0
+        european = 0.0 if market.european is None else float(market.european_values(terms, levels[0, :1], [0])[0])
+        return payoffs - hedges + european, expected + european
 
 
 @kernel

@@ -14,6 +14,7 @@ from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import NO_BUMP, Bump, Model, Paths, Simulation, Timeline
 from tiltmc.models.black_scholes import BlackScholes
+from tiltmc.models.heston import Heston
 from tiltmc.products.base import OPTIONS, Exercisable, Product, RuleBudget, option_payoff, times, with_expiry
 from tiltmc.products.bermudan import rule as rules
 from tiltmc.products.bermudan.features import Sample, draw, features_for
@@ -22,6 +23,9 @@ from tiltmc.products.bermudan.market import Market, Terms
 
 _PATHS_PER_COVARIATE = 1024  # At a relative tolerance of 1e-3.
 _FURTHEST_START = 6.0
+# The chance of ever being in the money below which importance sampling does better than the hedge: where the
+# European's price is known, and where it is not.
+_RARE, _RARE_WITHOUT_EUROPEAN = 0.01, 0.08
 # Pilot paths start in groups: each so much of the way to the strike, and then so many deviations into the money.
 # So the rule is known wherever exercise may happen, also far out of the money and after the spot has moved.
 _STARTS = ((0.0, 0.0), (0.0, 0.0), (0.0, -0.25), (0.0, 0.25), (0.35, -0.1), (0.7, 0.1), (1.0, 0.0), (1.0, 0.6))
@@ -97,7 +101,11 @@ class Bermudan(Product, Exercisable):
         normals = budget.normals(round(_PATHS_PER_COVARIATE * features.count * effort))
         sample = self._dispersed(model, refinement, normals, deviation)
         cells = min(max(round(3.6 * (normals.shape[1] / features.count**1.5) ** 0.25), 3), 32)
-        return rules.ExerciseRule(market, *rules.fit(terms, market, features, sample, deviation, cells), hedged)
+        grids, coefficients = rules.fit(terms, market, features, sample, deviation, cells)
+        usual = terms.level(sample.spots[:, :, : normals.shape[1] // 2])
+        chance = option_payoff(self.option, usual - self.strike).any(axis=0).mean()
+        rare = chance < (_RARE_WITHOUT_EUROPEAN if market.european is None else _RARE)
+        return rules.ExerciseRule(market, grids, coefficients, hedged, bool(rare))
 
     def _dispersed(self, model: Any, refinement: int, normals: Block, deviation: float) -> Sample:
         level = float(self._terms.level(model.state()[:, None])[0])
@@ -106,12 +114,8 @@ class Bermudan(Product, Exercisable):
         inwards = min(deviation, 1.0) * (-1 if self.option == "put" else 1)
         samples = []
         for (share, beyond), group in zip(_STARTS, np.array_split(normals, len(_STARTS), axis=1), strict=True):
-            factor = math.exp(share * to_strike + beyond * inwards)
-            if model.assets == 1:
-                simulation = model.simulation(self.timeline(), refinement, Bump(spot=factor - 1))
-            else:
-                spots = np.clip(factor * model.state(), checks.SMALLEST_PRICE, checks.LARGEST_AMOUNT)
-                simulation = dataclasses.replace(model, spot=spots).simulation(self.timeline(), refinement, NO_BUMP)
+            moved, bump = _started_at(model, share * to_strike + beyond * inwards, share * to_strike)
+            simulation = moved.simulation(self.timeline(), refinement, bump)
             samples.append(draw(model, simulation, np.ascontiguousarray(group)))
         return Sample(
             *(None if parts[0] is None else np.concatenate(parts, -1) for parts in zip(*samples, strict=True))
@@ -119,6 +123,17 @@ class Bermudan(Product, Exercisable):
 
     def following(self, rule: Any, model: Model, simulation: Simulation, bump: Bump) -> Holder:
         return Holder(self._terms, rule, model, simulation, bump)
+
+
+def _started_at(model: Any, log_move: float, travel: float) -> tuple[Model, Bump]:
+    """The same dynamics from other spots. `travel` is the part of the move that stands for a path's own."""
+    if model.assets > 1:
+        spots = np.clip(math.exp(log_move) * model.state(), checks.SMALLEST_PRICE, checks.LARGEST_AMOUNT)
+        return dataclasses.replace(model, spot=spots), NO_BUMP
+    if isinstance(model, Heston):  # A spot that has travelled far has most likely done so on a high variance.
+        rise = model.sigma * max(0.25 * abs(travel) + 0.6 * model.rho * travel, 0.0)
+        return model, Bump(spot=math.expm1(log_move), variance=rise)
+    return model, Bump(spot=math.expm1(log_move))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -32,6 +32,7 @@ class ExerciseRule:
     grids: Block
     coefficients: Cube  # [date, covariate, knot]. It has no dates where the future is certain.
     is_hedged: bool
+    is_rare: bool = False  # Hardly any path is ever in the money.
 
 
 def fit(
