@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiltmc.accuracy import Effort
-from tiltmc.arrays import Block, Cube, Vector
+from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.fitting import fit_rule
-from tiltmc.models.base import NO_BUMP, Model, Paths
+from tiltmc.models.base import Model, Paths
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.models.heston import Heston
 from tiltmc.pilot import Pilot
 from tiltmc.problem import Problem, Trade
 from tiltmc.products.base import option_payoff
-from tiltmc.products.bermudan import Bermudan
-from tiltmc.products.bermudan.features import Sample
+from tiltmc.products.bermudan import Bermudan, splines
+from tiltmc.products.bermudan.features import Features, Sample, features_for
+from tiltmc.products.bermudan.market import Terms
 from tiltmc.products.european import European
 from tiltmc.risk.closed_forms import Vanillas, as_vanilla
 from tiltmc.risk.market import Market, View
@@ -26,15 +27,36 @@ _RULE_EFFORT = Effort(1e-3, 0.0, 0)
 
 
 class Ruled(NamedTuple):
-    product: Bermudan
+    terms: Terms
     rule: Any
-    holder: Any
+    features: Features | None  # `None` where the future is certain.
+
+    def decide(self, sample: Sample, hedge_shares: Block) -> tuple[Indices, Vector, Vector]:
+        """Each path's date of exercise, its level then, and the hedge's gains, of which each date counts a share."""
+        terms, rule, features = self
+        levels = np.ascontiguousarray(terms.level(sample.spots))
+        if features is None:
+            paid = rule.market.discounts[:, None] * option_payoff(terms.option, levels - terms.strike)
+            dates, hedges = (not terms.today) + paid[not terms.today :].argmax(axis=0), np.zeros(levels.shape[1])
+        else:
+            open_levels, every = levels[:-1], slice(0, None)
+            places, covariates = (
+                splines.locate(open_levels, rule.grids),
+                features.covariates(sample, open_levels, every),
+            )
+            waiting, gains = splines.evaluate(places, covariates, rule.coefficients, features.states) * (
+                1.0 if terms.option == "put" else terms.scales(open_levels)
+            )
+            held = np.logical_and.accumulate(
+                rule.market.offers(terms, sample.spots[:-1], open_levels, every) <= waiting
+            )
+            dates, hedges = held.sum(axis=0), np.where(held, gains * hedge_shares, 0.0).sum(axis=0)
+        return dates, levels[dates, np.arange(len(dates))], hedges
 
 
 def with_rule(model: Model, product: Bermudan, refinement: int, pilot: Pilot) -> Ruled:
-    problem = Problem(Trade(model, product), refinement + 1)
-    rule = fit_rule(problem, None, pilot, _RULE_EFFORT)
-    return Ruled(product, rule, product.following(rule, model, problem.simulation, NO_BUMP))
+    rule: Any = fit_rule(Problem(Trade(model, product), refinement + 1), None, pilot, _RULE_EFFORT)
+    return Ruled(product._terms, rule, features_for(model, product._terms) if len(rule.coefficients) else None)
 
 
 class _Intervals:
@@ -57,7 +79,7 @@ class Exercised:
 
     def __init__(self, ruled: Ruled, model: Model, market: Market, view: View) -> None:
         self._ruled, self._model, self._market, self._view = ruled, model, market, view
-        product, dates = ruled.product, market.dates[view.rows]
+        terms, dates = ruled.terms, market.dates[view.rows]
         self._from_rows = np.maximum(view.rows, market.row)
         later = market.dates[self._from_rows]
         # The interval that holds the moment keeps the share of its hedge that is still to come.
@@ -68,7 +90,7 @@ class Exercised:
         self._to_moment = math.exp(market.interest_so_far)
         self._european = None
         if ruled.rule.market.european is not None:
-            european = European(option=product.option, strike=product.strike, expiry=product.expiry)
+            european = European(option=terms.option, strike=terms.strike, expiry=float(terms.dates[-1]))
             vanilla = as_vanilla(european, 1.0, model, market.moment)
             self._european = vanilla and Vanillas([vanilla], model, market.moment, market.dates)
 
@@ -87,12 +109,12 @@ class Exercised:
         return Sample(spots, np.concatenate((own, first), axis=1), returns, paths.variances[rows])
 
     def payoffs(self, paths: Paths, normals: Block) -> Vector:
-        (product, rule, holder), view = self._ruled, self._view
-        is_certain = not len(rule.coefficients)
+        (terms, rule, features), view = self._ruled, self._view
+        is_certain = features is None
         sample = Sample(paths.spots[view.rows], np.empty((0, 1, 1))) if is_certain else self._sample(paths, normals)
-        dates, levels, hedges = holder.exercise(sample, self._shares)
-        payoffs = view.discounts[dates] * option_payoff(product.option, levels - product.strike)
+        dates, levels, hedges = self._ruled.decide(sample, self._shares)
+        payoffs = view.discounts[dates] * option_payoff(terms.option, levels - terms.strike)
         if self._european and not is_certain:  # The hedge is fitted to the premium over this option, a martingale.
-            at_exercise = rule.market.european_values(holder.terms, levels, dates) * self._to_moment
+            at_exercise = rule.market.european_values(terms, levels, dates) * self._to_moment
             payoffs += (view.rows[dates] > self._market.row) * (self._european.values(paths) - at_exercise)
         return payoffs - hedges * self._to_moment
