@@ -55,7 +55,7 @@ class Desk:
         return self[f'[data-path="{path}"] :is(input, select, textarea)'].first
 
     def error(self, path):
-        return self[f'[data-path="{path}"] > .problem']
+        return self[f'[data-about="{path}"]']
 
     def fact(self, name):
         return self[f'[data-fact="{name}"] dd'].first

@@ -15,10 +15,12 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 
 def test_an_error_stands_beside_its_field_and_no_old_price_stays(desk):
+    place = desk.field("model.volatility").bounding_box()
     desk.field("model.volatility").fill("30")
     expect(desk.error("model.volatility")).to_contain_text("0.3")
     expect(desk.field("model.volatility")).to_have_attribute("aria-invalid", "true")
     expect(desk.field("model.volatility")).to_be_focused()
+    assert desk.field("model.volatility").bounding_box() == place
     expect(desk["#price"]).to_have_text("\N{EN DASH}")
     desk.field("model.volatility").fill("0.25")
     assert desk.price() > 0

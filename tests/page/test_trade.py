@@ -127,7 +127,7 @@ def test_the_plots_come_from_this_very_trade(desk):
     for name in ("npis", "lsis", "ghs", "aisde"):
         desk["#proposal-method"].select_option(name)
         desk.settle("proposal")
-        assert f"{name} moves the paths" in desk["#proposal-note"].inner_text()
+        assert f"{name} draws more paths" in desk["#proposal-note"].inner_text()
         assert desk.pixels("proposal-plot", "accent") > 300
 
 

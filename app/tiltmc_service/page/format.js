@@ -7,7 +7,8 @@ const english = (value, options) => value.toLocaleString("en-US", options).repla
 export const count = (value) => english(Math.round(value));
 export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const percent = (fraction) => `${significant(100 * fraction, 6)}%`;
-export const duration = (ms) => (ms < 999.5 ? `${significant(ms, ms < 10 ? 2 : 3)} ms` : `${significant(ms / 1000, 3)} s`);
+export const duration = (ms) =>
+  ms < 999.5 ? `${significant(ms, ms < 10 ? 2 : 3)} ms` : `${significant(ms / 1000, 3)} s`;
 
 /** Null with no interval, and 0 where it is too narrow to touch any digit that is shown. */
 export function halfWidth(interval) {
@@ -22,17 +23,22 @@ export function significant(value, digits) {
 }
 
 export function scientific(value, digits) {
-  return value.toExponential(digits - 1).replace("e+", "e").replaceAll("-", "−");
+  return value
+    .toExponential(digits - 1)
+    .replace("e+", "e")
+    .replaceAll("-", "−");
 }
 
 export function ratio(value) {
-  const notation = value >= 1e15 ? "scientific" : value >= 1e5 ? "compact" : "standard";
-  return `${english(value, { notation, maximumSignificantDigits: 2 })}×`;
+  const notation = value >= 1e15 ? "scientific" : value >= 1e6 ? "compact" : "standard";
+  return `${english(value, { notation, compactDisplay: "long", maximumSignificantDigits: 2 })}×`;
 }
 
 /** An error has two digits. */
 export function uncertainty(error) {
-  return error < 1e-6 ? scientific(error, 2) : english(error, { minimumSignificantDigits: 2, maximumSignificantDigits: 2 });
+  return error < 1e-8
+    ? scientific(error, 2)
+    : english(error, { minimumSignificantDigits: 2, maximumSignificantDigits: 2 });
 }
 
 /** `value` down to the place of its error's second digit. An error of 0 is exact, and null is unknown. */

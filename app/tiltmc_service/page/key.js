@@ -21,8 +21,12 @@ export function startKeyForm(onKey) {
     toggle.focus();
   }
 
-  toggle.addEventListener("click", () => (form.hidden ? open(hasKey() ? "A key is in use; an empty one removes it." : "") : close()));
-  server.addEventListener("unauthorized", () => open(hasKey() ? "The server refused that key. Enter another." : "This server needs a key."));
+  toggle.addEventListener("click", () =>
+    form.hidden ? open(hasKey() ? "A key is in use; an empty one removes it." : "") : close(),
+  );
+  server.addEventListener("unauthorized", () =>
+    open(hasKey() ? "The server refused that key. Enter another." : "This server needs a key."),
+  );
   form.addEventListener("keydown", (event) => event.key === "Escape" && close());
   form.addEventListener("submit", (event) => {
     event.preventDefault();

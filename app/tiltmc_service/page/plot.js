@@ -52,7 +52,8 @@ export function swatch(line) {
 }
 
 function scale({ log, range }) {
-  return { time: false, distr: log ? 3 : 1, ...(range && { range: () => range }) };
+  const padded = (_, low, high) => [low / 2, high * 2];
+  return { time: false, distr: log ? 3 : 1, ...(log && { range: padded }), ...(range && { range: () => range }) };
 }
 
 function axis({ label, log }, size, space) {
@@ -66,8 +67,12 @@ function axis({ label, log }, size, space) {
 function decades(_chart, _axis, low, high) {
   const [first, last] = [Math.ceil(Math.log10(low) - 1e-9), Math.floor(Math.log10(high) + 1e-9)];
   const step = Math.ceil((last - first + 1) / 9) || 1;
-  const powers = Array.from({ length: last - first + 2 }, (_, index) => first - 1 + index).filter((power) => power % step === 0);
-  const ticks = powers.flatMap((power) => (high < 400 * low ? [1, 2, 5] : [1]).map((digit) => Number(`${digit}e${power}`)));
+  const powers = Array.from({ length: last - first + 2 }, (_, index) => first - 1 + index).filter(
+    (power) => power % step === 0,
+  );
+  const ticks = powers.flatMap((power) =>
+    (high < 400 * low ? [1, 2, 5] : [1]).map((digit) => Number(`${digit}e${power}`)),
+  );
   return ticks.filter((value) => value >= low * 0.999 && value <= high * 1.001);
 }
 
@@ -83,6 +88,7 @@ function series(line) {
     stroke,
     width,
     spanGaps: true,
+    pxAlign: false,
     dash: line.dashed ? [4 * devicePixelRatio, 3 * devicePixelRatio] : undefined,
     fill: line.fill && paint(line.colour, line.fill),
     points: { show: Boolean(line.dots), size: 2 * width + 1, width: 0, fill: stroke },
@@ -110,7 +116,12 @@ function drawMarks(chart, marks) {
   for (const { x, y, label, colour: name } of placed) {
     const fits = x + pen.measureText(label).width + 6 * unit < box.left + box.width;
     const place = [label, x + (fits ? 5 : -5) * unit, y - 2 * unit];
-    Object.assign(pen, { textAlign: fits ? "left" : "right", fillStyle: paint(name), strokeStyle: paint("card"), lineWidth: 4 * unit });
+    Object.assign(pen, {
+      textAlign: fits ? "left" : "right",
+      fillStyle: paint(name),
+      strokeStyle: paint("card"),
+      lineWidth: 4 * unit,
+    });
     pen.strokeText(...place);
     pen.fillText(...place);
   }

@@ -21,7 +21,10 @@ export function bookView(api, onRisk) {
   function fail(problem) {
     needsKey = problem.status === 401;
     if (problem.status === 404) forget();
-    showErrors(form, problem.errors.map((error) => ({ ...error, field: error.field.replace(/^accuracy\./, "") })));
+    showErrors(
+      form,
+      problem.errors.map((error) => ({ ...error, field: error.field.replace(/^accuracy\./, "") })),
+    );
     showJobProblem(problem, job);
   }
   const guarded = (action) => (argument) => action(argument).catch(onProblem(fail));
@@ -103,9 +106,15 @@ export function bookView(api, onRisk) {
   });
   onFile(guarded(open));
   byId("book-sample").addEventListener("click", guarded(sample));
-  byId("job-cancel").addEventListener("click", guarded(() => cancel(job)));
+  byId("job-cancel").addEventListener(
+    "click",
+    guarded(() => cancel(job)),
+  );
   byId("job-download").addEventListener("click", guarded(download));
-  byId("job-risk").addEventListener("click", guarded(async () => onRisk(asPositions(book, bodySchema(api, "risk")))));
+  byId("job-risk").addEventListener(
+    "click",
+    guarded(async () => onRisk(asPositions(book, bodySchema(api, "risk")))),
+  );
 
   return {
     enter() {

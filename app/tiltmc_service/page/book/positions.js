@@ -17,7 +17,8 @@ export function asPositions({ bytes, isJson, options }, schema) {
   const text = new TextDecoder().decode(bytes);
   if (options.decimal_mark === "comma") throw refusal("save the book with decimal points");
   const trades = (isJson ? jsonTrades(text) : csvTrades(text, schema)).map((trade) => ({ ...options, ...trade }));
-  const market = (trade) => Object.fromEntries(["model", ...CALENDAR].filter((name) => trade[name]).map((name) => [name, trade[name]]));
+  const market = (trade) =>
+    Object.fromEntries(["model", ...CALENDAR].filter((name) => trade[name]).map((name) => [name, trade[name]]));
   const markets = new Set(trades.map((trade) => JSON.stringify(market(trade))));
   if (markets.size !== 1) throw refusal(`risk needs one model for the whole book, and this has ${markets.size}`);
   return { ...market(trades[0]), positions: trades.map(({ id, product }) => ({ id, product })) };
@@ -26,7 +27,11 @@ export function asPositions({ bytes, isJson, options }, schema) {
 function jsonTrades(text) {
   try {
     const { models, trades, ...defaults } = parseJson(text);
-    return trades.map((trade) => ({ ...defaults, ...trade, model: typeof trade.model === "string" ? models[trade.model] : trade.model }));
+    return trades.map((trade) => ({
+      ...defaults,
+      ...trade,
+      model: typeof trade.model === "string" ? models[trade.model] : trade.model,
+    }));
   } catch {
     throw refusal("save the book as UTF-8, with a model for every trade");
   }
@@ -43,7 +48,9 @@ function csvTrades(text, schema) {
     const { model, product, ...fields } = Object.fromEntries(columns.map((name, index) => [name, cells[index] ?? ""]));
     const trade = { model: { type: model.toLowerCase() }, product: { type: product.toLowerCase() } };
     const fieldOf = (part, name) => shapeOf(unions[part], trade[part])?.properties[name];
-    for (const [column, cell] of Object.entries(fields).filter(([name, filled]) => filled && !PRICING_ONLY.test(name))) {
+    for (const [column, cell] of Object.entries(fields).filter(
+      ([name, filled]) => filled && !PRICING_ONLY.test(name),
+    )) {
       const name = column.replace(/^(model|product)\./, "");
       const part = !column.startsWith("product.") && fieldOf("model", name) ? "model" : "product";
       if (column === "id" || CALENDAR.includes(column)) trade[column] = cell;

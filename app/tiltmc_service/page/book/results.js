@@ -54,7 +54,13 @@ function showRows(results) {
   if (results.length === rowsShownFor) return;
   rowsShownFor = results.length;
   const urgency = (result) => (result.error ? 2 : !result.converged || result.warnings.length ? 1 : 0);
-  fill(byId("job-rows"), results.toSorted((a, b) => urgency(b) - urgency(a)).slice(0, MOST_ROWS).map(row));
+  fill(
+    byId("job-rows"),
+    results
+      .toSorted((a, b) => urgency(b) - urgency(a))
+      .slice(0, MOST_ROWS)
+      .map(row),
+  );
   const more = `Showing ${MOST_ROWS} of ${count(results.length)} trades. The download has them all, in the book's order.`;
   fill(byId("job-more"), results.length > MOST_ROWS && more);
   byId("job-results").hidden = false;
@@ -62,13 +68,22 @@ function showRows(results) {
 
 function row(result) {
   const name = element("th", { scope: "row" }, String(result.id));
-  if (result.error) return element("tr", {}, name, element("td", { colspan: 5, class: "problem" }, result.error.detail));
+  if (result.error)
+    return element("tr", {}, name, element("td", { colspan: 5, class: "problem" }, result.error.detail));
   const width = halfWidth(result.confidence_interval);
   const figures = [justified(result.price, width), width ? uncertainty(width) : plusMinus(width), count(result.paths)];
   const greeks = Object.entries(result.greeks ?? {}).map(([greek, { value, std_error: error }]) => {
-    return `${greek} ${[value].flat().map((each, asset) => justified(each, [error].flat()[asset] ?? null)).join(" / ")}`;
+    return `${greek} ${[value]
+      .flat()
+      .map((each, asset) => justified(each, [error].flat()[asset] ?? null))
+      .join(" / ")}`;
   });
-  const notes = [...greeks, !result.converged && "not converged", result.lower_bound && "a lower bound", ...result.warnings];
+  const notes = [
+    ...greeks,
+    !result.converged && "not converged",
+    result.lower_bound && "a lower bound",
+    ...result.warnings,
+  ];
   return element(
     "tr",
     {},

@@ -24,10 +24,20 @@ export class Editor {
     Object.assign(this, { path, schema, onChange });
     const names = Object.keys(examples).map((name) => element("option", {}, name));
     const own = element("option", { value: "", hidden: true }, "Your own");
-    this.picker = element("select", { onchange: () => this.load(examples[this.picker.value], this.picker.value) }, names, own);
+    this.picker = element(
+      "select",
+      { onchange: () => this.load(examples[this.picker.value], this.picker.value) },
+      names,
+      own,
+    );
     this.picker.id = `${box.id}-example`;
     this.form = element("form", { class: "form", onsubmit: (event) => event.preventDefault() });
-    this.json = element("textarea", { class: "code", "aria-label": "Request as JSON", spellcheck: "false", wrap: "off" });
+    this.json = element("textarea", {
+      class: "code",
+      "aria-label": "Request as JSON",
+      spellcheck: "false",
+      wrap: "off",
+    });
     this.code = element("pre", { class: "code", tabindex: 0 });
     this.problem = element("p", { class: "problem", role: "status" });
     this.copy = element("button", { onclick: () => this.#copy(), "aria-live": "polite" });
@@ -35,10 +45,18 @@ export class Editor {
     fill(
       box,
       element("div", { class: "example" }, element("label", { for: this.picker.id }, "Example"), this.picker),
-      fill(tabs, TABS.map((name) => element("button", { role: "tab" }, name))),
+      fill(
+        tabs,
+        TABS.map((name) => element("button", { role: "tab" }, name)),
+      ),
       element("div", { class: "sheet", role: "tabpanel" }, this.form, this.json, this.code),
       this.problem,
-      element("div", { class: "actions" }, element("button", { class: "primary", onclick: () => onChange(0) }, action), this.copy),
+      element(
+        "div",
+        { class: "actions" },
+        element("button", { class: "primary", onclick: () => onChange(0) }, action),
+        this.copy,
+      ),
     );
     this.json.addEventListener("input", () => this.#readJson());
     box.addEventListener("keydown", ({ key, target, ctrlKey, metaKey }) => {

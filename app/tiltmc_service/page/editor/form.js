@@ -6,8 +6,16 @@ import { isObject, shapeOf, shapes, starter, typeName } from "./schema.js";
 import { fromText, toText } from "./text.js";
 
 const LABELS = {
-  rel_tol: "Relative error", abs_tol: "Absolute error", max_ms: "Time cap, ms", black_scholes: "Black-Scholes",
-  local_vol: "Local volatility", cir: "CIR short rate", lmm: "LIBOR market", cev: "CEV", v0: "v0", r0: "r0",
+  rel_tol: "Relative error",
+  abs_tol: "Absolute error",
+  max_ms: "Time cap, ms",
+  black_scholes: "Black-Scholes",
+  local_vol: "Local volatility",
+  cir: "CIR short rate",
+  lmm: "LIBOR market",
+  cev: "CEV",
+  v0: "v0",
+  r0: "r0",
 };
 const MOST_ENTRIES = 50;
 const ALWAYS_SHOWN = ["method", "accuracy", "rel_tol", "max_ms", "greeks", "id", "levels"];
@@ -28,19 +36,25 @@ export function buildForm(form, schema, request, onEdit) {
 
 /** Put each error beside its field, or at the nearest group. Returns those that have no place. */
 export function showErrors(form, errors) {
-  for (const message of form.querySelectorAll(".problem")) message.textContent = "";
+  for (const message of form.querySelectorAll(".problem")) message.remove();
   for (const control of form.querySelectorAll("[aria-invalid]")) control.removeAttribute("aria-invalid");
   return errors.filter(({ field, message }) => {
     const steps = field.split(".");
     const paths = steps.map((_, cut) => steps.slice(0, steps.length - cut).join("."));
     const place = paths.map((path) => holder(form, path)).find(Boolean);
-    if (!place) return true;
-    const text = place.dataset.path === field ? capitalised(message) : `${field}: ${message}`;
-    place.querySelector(":scope > .problem").append(element("span", {}, text));
-    place.querySelector(":scope > :is(input, select, textarea)")?.setAttribute("aria-invalid", "true");
-    for (let fold = place; (fold = fold.parentElement.closest("details")); ) fold.open = true;
-    return false;
+    if (place) attach(place, `${place.dataset.path === field ? label(steps.at(-1)) : field}: ${message}`);
+    return !place;
   });
+}
+
+function attach(place, text) {
+  for (let fold = place; (fold = fold.parentElement.closest("details"));) fold.open = true;
+  const message = element("p", { class: "problem", id: `problem-${nextId++}`, "data-about": place.dataset.path }, text);
+  if (place.matches(".group")) return place.firstElementChild.after(message);
+  place.lastElementChild.setAttribute("aria-invalid", "true");
+  place.lastElementChild.setAttribute("aria-describedby", message.id);
+  // Under the field's whole row, so that the field does not move while it is being typed in.
+  [...place.parentElement.children].findLast((other) => other.offsetTop === place.offsetTop).after(message);
 }
 
 export const holder = (form, path) => form.querySelector(`[data-path="${CSS.escape(path)}"]`);
@@ -68,9 +82,9 @@ function slotIn(parent, name) {
 /** An object's fields: those required or in use, then the rest behind a fold. */
 function members(shape, slot) {
   const [shown, folded] = [[], []];
-  // A list can be long, so it comes last.
-  const isList = ([, schema]) => Number(Boolean(schema.items?.properties));
-  for (const [name, schema] of Object.entries(shape.properties).sort((a, b) => isList(a) - isList(b))) {
+  // A name comes first. A list can be long, so it comes last.
+  const rank = ([name, schema]) => (name === "id" ? -1 : schema.items?.properties ? 1 : 0);
+  for (const [name, schema] of Object.entries(shape.properties).sort((a, b) => rank(a) - rank(b))) {
     if (schema.const) continue;
     const own = slotIn(slot, name);
     const required = shape.required?.includes(name);
@@ -79,7 +93,10 @@ function members(shape, slot) {
   }
   const nodes = (members) => members.map((member) => member.node);
   const summary = element("summary", {}, capitalised(folded.map(({ name }) => label(name)).join(" · ")));
-  return [...nodes(shown), folded.length > 0 && element("details", {}, summary, element("div", { class: "fields" }, nodes(folded)))];
+  return [
+    ...nodes(shown),
+    folded.length > 0 && element("details", {}, summary, element("div", { class: "fields" }, nodes(folded))),
+  ];
 }
 
 function control(name, schema, slot, required) {
@@ -97,29 +114,43 @@ function control(name, schema, slot, required) {
 function field(name, schema, slot, input) {
   const id = `field-${nextId++}`;
   input.id = id;
-  input.setAttribute("aria-describedby", `${id}-problem`);
   const attributes = { class: "field", "data-path": slot.path, title: help(schema) };
-  const problem = element("p", { class: "problem", id: `${id}-problem` });
-  return element("div", attributes, element("label", { for: id }, label(name)), input, problem);
+  return element("div", attributes, element("label", { for: id }, label(name)), input);
 }
 
 function group(title, schema, slot, children, beside = null) {
-  const attributes = { class: "group", role: "group", "aria-label": title, "data-path": slot.path, title: help(schema) };
+  const attributes = {
+    class: "group",
+    role: "group",
+    "aria-label": title,
+    "data-path": slot.path,
+    title: help(schema),
+  };
   const heading = element("header", {}, element("h3", {}, title), beside);
-  return element("div", attributes, heading, element("p", { class: "problem" }), element("div", { class: "fields" }, children));
+  return element("div", attributes, heading, element("div", { class: "fields" }, children));
 }
 
 function textBox(name, schema, slot) {
   const oninput = ({ target }) => slot.set(fromText(target.value, schema));
-  const attributes = { placeholder: toText(schema.default), autocomplete: "off", autocapitalize: "off", spellcheck: "false", oninput };
-  const value = toText(slot.get());
-  return Object.assign(element(name === "payoff" ? "textarea" : "input", { ...attributes, size: Math.max(value.length, 3) }), { value });
+  const attributes = {
+    placeholder: toText(schema.default),
+    autocomplete: "off",
+    autocapitalize: "off",
+    spellcheck: "false",
+    oninput,
+  };
+  const value = toText(slot.get(), schema);
+  return Object.assign(
+    element(name === "payoff" ? "textarea" : "input", { ...attributes, size: Math.max(value.length, 3) }),
+    { value },
+  );
 }
 
 function choice(known, schema, slot, required) {
   const current = slot.get() ?? schema.default ?? undefined;
   const values = [...new Set([...(schema.default == null && !required ? [undefined] : []), ...known, current])];
-  const text = (value) => (typeof value === "boolean" ? (value ? "yes" : "no") : isObject(value) ? "as in the JSON" : toText(value));
+  const text = (value) =>
+    typeof value === "boolean" ? (value ? "yes" : "no") : isObject(value) ? "as in the JSON" : toText(value);
   const options = values.map((value) => element("option", { selected: value === current }, text(value)));
   return element("select", { onchange: ({ target }) => slot.set(values[target.selectedIndex]) }, options);
 }
@@ -135,7 +166,9 @@ function checkboxes(name, schema, known, slot) {
 /** A model or a product: its type decides its fields. */
 function typedGroup(name, schema, slot) {
   const [all, shape] = [shapes(schema), shapeOf(schema, slot.get())];
-  const options = all.map((each) => element("option", { value: typeName(each), selected: each === shape }, label(typeName(each))));
+  const options = all.map((each) =>
+    element("option", { value: typeName(each), selected: each === shape }, label(typeName(each))),
+  );
   function onchange({ target }) {
     slot.set(starter(shapeOf(schema, { type: target.value }), shape && slot.get(), shape));
     slot.redraw(slot.path);
@@ -155,12 +188,18 @@ function list(name, schema, slot) {
     };
     return element("button", { type: "button", class: "quiet", "aria-label": ariaLabel, onclick }, text);
   };
-  const rest = entries.length > MOST_ENTRIES && element("p", { class: "note" }, `${entries.length - MOST_ENTRIES} more are in the JSON.`);
+  const rest =
+    entries.length > MOST_ENTRIES &&
+    element("p", { class: "note" }, `${entries.length - MOST_ENTRIES} more are in the JSON.`);
   const groups = entries.slice(0, MOST_ENTRIES).map((_, index) => {
     const [own, title] = [slotIn(slot, index), `${noun} ${index + 1}`];
     const remove = button("Remove", () => entries.toSpliced(index, 1), slot.path, `Remove ${title.toLowerCase()}`);
     return group(title, schema.items, own, members(schema.items, own), remove);
   });
-  const add = button(`Add a ${noun.toLowerCase()}`, () => [...entries, starter(schema.items)], `${slot.path}.${entries.length}`);
+  const add = button(
+    `Add a ${noun.toLowerCase()}`,
+    () => [...entries, starter(schema.items)],
+    `${slot.path}.${entries.length}`,
+  );
   return group(label(name), schema, slot, [...groups, rest], add);
 }

@@ -19,7 +19,10 @@ export const bodySchema = (api, path) => api.paths[`/${path}`].post.requestBody.
 
 /** A route's query parameters, as the schema of one object. */
 export function querySchema(api, path) {
-  const fields = api.paths[`/${path}`].post.parameters.map(({ name, description, schema }) => [name, { description, ...schema }]);
+  const fields = api.paths[`/${path}`].post.parameters.map(({ name, description, schema }) => [
+    name,
+    { description, ...schema },
+  ]);
   return { properties: Object.fromEntries(fields) };
 }
 

@@ -4,7 +4,8 @@ import { address, hasKey } from "../api.js";
 import { pretty } from "./text.js";
 
 const shellQuoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
-const pythonAtom = (value) => ({ true: "True", false: "False", null: "None" })[JSON.stringify(value)] ?? JSON.stringify(value);
+const pythonAtom = (value) =>
+  ({ true: "True", false: "False", null: "None" })[JSON.stringify(value)] ?? JSON.stringify(value);
 
 export function asCurl(path, request) {
   const words = [

@@ -19,17 +19,25 @@ export function pretty(value, atom = JSON.stringify, indent = "") {
   if (typeof value !== "object" || value === null) return atom(value);
   const inner = `${indent}  `;
   const [open, close] = Array.isArray(value) ? "[]" : "{}";
-  const parts = Object.entries(value).map(([name, part]) => (isObject(value) ? `${atom(name)}: ` : "") + pretty(part, atom, inner));
+  const parts = Object.entries(value).map(
+    ([name, part]) => (isObject(value) ? `${atom(name)}: ` : "") + pretty(part, atom, inner),
+  );
   const line = open + parts.join(", ") + close;
   const numbers = Array.isArray(value) && value.every((part) => typeof part === "number");
   if (numbers || !parts.length || (indent && line.length + indent.length <= WIDTH - 12)) return line;
   return `${open}\n${parts.map((part) => inner + part).join(",\n")}\n${indent}${close}`;
 }
 
-export function toText(value) {
+const onlyLists = (schema) => shapes(schema).every((shape) => shape.type === "array");
+
+/** A list of one keeps its brackets wherever a lone number would mean something else. */
+export function toText(value, schema = {}) {
   if (value == null) return "";
   if (typeof value !== "object") return String(value);
-  const plainList = Array.isArray(value) && value.length > 1 && value.every((part) => typeof part !== "object");
+  const plainList =
+    Array.isArray(value) &&
+    value.length > (onlyLists(schema) ? 0 : 1) &&
+    value.every((part) => typeof part !== "object");
   return plainList ? value.join(", ") : JSON.stringify(value);
 }
 
@@ -48,7 +56,7 @@ export function fromText(typed, schema) {
   }
   // A comma between digits may be a decimal comma or a thousands separator, so only a comma and a space make a list.
   const parts = text.replace(/,$/, "").split(/,\s+/);
-  const isList = types.includes("array") && (parts.length > 1 || types.length === 1);
+  const isList = onlyLists(schema) || (types.includes("array") && parts.length > 1);
   return isList ? parts.map(scalar) : scalar(text);
 }
 

@@ -24,14 +24,21 @@ export function showMeasures(answer) {
     fact("Scenarios", count(answer.paths), answer.method.proposal ? "aimed at the tail" : "not aimed"),
     fact("Time", duration(answer.elapsed_ms), "on the server"),
   );
-  fill(byId("risk-warnings"), items([...(answer.converged ? [] : ["The accuracy asked for was not reached."]), ...answer.warnings]));
+  fill(
+    byId("risk-warnings"),
+    items([...(answer.converged ? [] : ["The accuracy asked for was not reached."]), ...answer.warnings]),
+  );
   fill(byId("risk-problem"));
   drawDensity(answer);
   drawProfile({
     x: { label: "The first asset’s spot at the horizon" },
     y: { label: "Expected loss" },
     lines: [{ x: answer.profile.spot, y: answer.profile.loss, colour: "blue", width: 2 }],
-    marks: answer.measures.map(({ level, var: { value } }) => ({ y: value, label: `VaR ${percent(level)}`, colour: "amber" })),
+    marks: answer.measures.map(({ level, var: { value } }) => ({
+      y: value,
+      label: `VaR ${percent(level)}`,
+      colour: "amber",
+    })),
   });
 }
 
@@ -60,7 +67,13 @@ function drawDensity({ density, measures }) {
     { x: atRisk.value, label: `VaR ${percent(level)}`, colour: "amber" },
     { x: es.value, label: `Shortfall ${percent(level)}`, colour: "rose", dashed: true },
   ]);
-  const part = (colour, ...ends) => ({ x: density.loss.slice(...ends), y: heights.slice(...ends), colour, width: 2, fill: 0.14 });
+  const part = (colour, ...ends) => ({
+    x: density.loss.slice(...ends),
+    y: heights.slice(...ends),
+    colour,
+    width: 2,
+    fill: 0.14,
+  });
   const lines = tail < 0 ? [part("accent", 0)] : [part("accent", 0, tail + 1), part("rose", tail)];
   drawLoss({
     x: { label: "Loss at the horizon; a gain is negative" },

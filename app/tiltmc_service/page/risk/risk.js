@@ -12,7 +12,13 @@ const TEN_TRADING_DAYS = 0.04;
 export function riskView(api) {
   const nextRun = superseding();
   const results = byId("risk-results");
-  const editor = new Editor(byId("risk-editor"), { path: "risk", schema: bodySchema(api, "risk"), examples: BOOKS, action: "Measure", onChange });
+  const editor = new Editor(byId("risk-editor"), {
+    path: "risk",
+    schema: bodySchema(api, "risk"),
+    examples: BOOKS,
+    action: "Measure",
+    onChange,
+  });
   let isAsked = false;
 
   function onChange(waitMs) {

@@ -2,13 +2,25 @@
 
 const GREEKS = ["delta", "gamma", "vega", "rho", "theta"];
 const stock = { type: "black_scholes", spot: 100, volatility: 0.3, rate: 0.05 };
-const stocks = { type: "black_scholes", spot: [100, 95, 105], volatility: [0.25, 0.3, 0.2], rate: 0.05, correlation: 0.4 };
+const stocks = {
+  type: "black_scholes",
+  spot: [100, 95, 105],
+  volatility: [0.25, 0.3, 0.2],
+  rate: 0.05,
+  correlation: 0.4,
+};
 const call = { option: "call", strike: 100, expiry: 1 };
 const libor = {
   type: "lmm",
   tenor: 0.5,
   forwards: [0.04, 0.041, 0.042, 0.043, 0.044, 0.045],
-  volatilities: [[0.2, 0.05], [0.19, 0.04], [0.18, 0.02], [0.17, 0], [0.16, -0.02]],
+  volatilities: [
+    [0.2, 0.05],
+    [0.19, 0.04],
+    [0.18, 0.02],
+    [0.17, 0],
+    [0.16, -0.02],
+  ],
 };
 
 export const TRADES = {
@@ -31,7 +43,11 @@ export const TRADES = {
     },
     greeks: GREEKS,
   },
-  "Asian straddle": { model: stock, product: { type: "asian", ...call, option: "straddle", fixings: 16 }, greeks: GREEKS },
+  "Asian straddle": {
+    model: stock,
+    product: { type: "asian", ...call, option: "straddle", fixings: 16 },
+    greeks: GREEKS,
+  },
   "Digital on a rare event": {
     model: stock,
     product: { type: "digital", ...call, strike: 300, payout: 1_000_000 },

@@ -33,9 +33,11 @@ export async function showProposal(trade, priced, signal) {
     y: { label: "Density" },
     lines: curves.map((curve) => ({ ...curve, x: density.z, y: density[curve.name] })),
   });
-  const legend = curves.map((curve) => element("li", {}, swatch(curve), curve.label));
-  fill(byId("proposal-legend"), legend, dimension ? element("li", {}, `Effective dimension ${dimension}`) : null);
-  fill(byId("proposal-note"), story(answer, name));
+  fill(
+    byId("proposal-legend"),
+    curves.map((curve) => element("li", {}, swatch(curve), curve.label)),
+  );
+  fill(byId("proposal-note"), story(answer, name), dimension > 0 && ` Effective dimension ${dimension}.`);
 }
 
 export function clearProposal(reason) {
@@ -49,6 +51,6 @@ function story({ method, variance_reduction: reduction }, name) {
     const why = method.smoothing ? "It integrates the leading direction exactly, so it needs" : "It uses";
     return `${why} no proposal. Choose another method to see one.`;
   }
-  const subject = `${name || "This method"} moves the paths to where the trade pays`;
-  return reduction ? [`${subject}, for a variance cut of `, element("strong", {}, ratio(reduction)), "."] : `${subject}.`;
+  const subject = `${name || "This method"} draws more paths where they matter.`;
+  return reduction ? [`${subject} Variance cut `, element("strong", {}, ratio(reduction)), "."] : subject;
 }

@@ -1,12 +1,33 @@
 // Showing the answer to /price.
 
 import { byId, element, fact, fill, items } from "../dom.js";
-import { capitalised, count, duration, halfWidth, justified, plusMinus, range, ratio, significant, uncertainty } from "../format.js";
+import {
+  capitalised,
+  count,
+  duration,
+  halfWidth,
+  justified,
+  plusMinus,
+  range,
+  ratio,
+  significant,
+  uncertainty,
+} from "../format.js";
 
 const CACHE = { miss: "fitted, and kept", hit: "its own plan", warm: "a nearby plan", off: "no plan kept" };
 const SAMPLERS = { pseudo: "pseudo-random", sobol: "Sobol", rejection: "accept-reject" };
-const CONSTRUCTIONS = { incremental: "incremental paths", bridge: "Brownian bridge", pca: "principal components", gradient: "gradient rotation" };
-const SWITCHES = { smoothing: "smoothing", stratify: "stratified", antithetic: "antithetic", control_variate: "control variate" };
+const CONSTRUCTIONS = {
+  incremental: "incremental paths",
+  bridge: "Brownian bridge",
+  pca: "principal components",
+  gradient: "gradient rotation",
+};
+const SWITCHES = {
+  smoothing: "smoothing",
+  stratify: "stratified",
+  antithetic: "antithetic",
+  control_variate: "control variate",
+};
 
 export function showQuote(answer) {
   const error = halfWidth(answer.confidence_interval);
@@ -27,7 +48,11 @@ export function showQuote(answer) {
     fact("Variance cut", reduction === null ? "–" : ratio(reduction), "against crude"),
     fact("Cache", element("span", { class: `cache ${answer.cache}` }, answer.cache), CACHE[answer.cache]),
   );
-  fill(byId("greeks"), Object.entries(answer.greeks ?? {}).map(greek), answer.call_probabilities && calls(answer.call_probabilities));
+  fill(
+    byId("greeks"),
+    Object.entries(answer.greeks ?? {}).map(greek),
+    answer.call_probabilities && calls(answer.call_probabilities),
+  );
   fill(byId("method"), items(steps(answer.method)));
   const short = answer.converged ? [] : ["The accuracy asked for was not reached."];
   fill(byId("warnings"), items([...short, ...answer.warnings.map(capitalised)]));
@@ -45,19 +70,27 @@ export function showNoQuote(problem) {
 function greek([name, { value, std_error: error }]) {
   const errors = [error].flat();
   const values = [value].flat().map((each, asset) => justified(each, errors[asset] ?? null));
-  const note = errors.some(Boolean) ? `s.e. ${errors.map((each) => (each ? uncertainty(each) : "0")).join(" · ")}` : plusMinus(errors[0]);
+  const note = errors.some(Boolean)
+    ? `s.e. ${errors.map((each) => (each ? uncertainty(each) : "0")).join(" · ")}`
+    : plusMinus(errors[0]);
   return fact(capitalised(name), values.join(" · "), note);
 }
 
 function calls(probabilities) {
-  return fact("Chance of a call", probabilities.map((each) => `${significant(100 * each, 2)}%`).join(" · "), "on each date");
+  return fact(
+    "Chance of a call",
+    probabilities.map((each) => `${significant(100 * each, 2)}%`).join(" · "),
+    "on each date",
+  );
 }
 
 function steps(method) {
   return [
     SAMPLERS[method.sampler] + (method.replicates ? `, ${method.replicates} replicates` : ""),
     CONSTRUCTIONS[method.construction],
-    ...Object.keys(SWITCHES).filter((name) => method[name]).map((name) => SWITCHES[name]),
+    ...Object.keys(SWITCHES)
+      .filter((name) => method[name])
+      .map((name) => SWITCHES[name]),
     method.proposal && `importance sampling (${method.proposal.type.replaceAll("_", " ")})`,
   ].filter(Boolean);
 }

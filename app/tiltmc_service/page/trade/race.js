@@ -2,7 +2,7 @@
 
 import { post } from "../api.js";
 import { byId, element, fill } from "../dom.js";
-import { duration, halfWidth, ratio, scientific } from "../format.js";
+import { duration, halfWidth, ratio, uncertainty } from "../format.js";
 import { plotIn, swatch } from "../plot.js";
 
 const METHODS = [
@@ -17,8 +17,7 @@ const METHODS = [
   { name: "aisde", colour: "blue", dashed: true, about: "A Gaussian mixture on the payoff's modes" },
 ];
 const FIRST_PATHS = 1024;
-const GROWTH = 4;
-const MOST_RUNS = 8;
+const MOST_RUNS = 9;
 const MAX_MS = 1500;
 const FINISH_LINES_MS = [50, 100, 200, 500];
 
@@ -27,15 +26,16 @@ const draw = plotIn(byId("race-plot"));
 /** Run the race, one request at a time so that none slows another. */
 export async function race(trade, signal) {
   const cold = byId("race-cold").checked;
-  const runners = METHODS.map((method) => ({ ...method, points: [], state: "running" }));
+  const runners = METHODS.map((method) => ({ ...method, paths: FIRST_PATHS, points: [], state: "running" }));
   let finishMs;
   for (let round = 0; round < MOST_RUNS; round++) {
     for (const runner of runners.filter(({ state }) => state === "running")) {
-      const accuracy = { paths: FIRST_PATHS * GROWTH ** round, max_ms: MAX_MS };
+      const accuracy = { paths: runner.paths, max_ms: MAX_MS };
       await step(runner, { ...trade, method: runner.name, accuracy, cache: !cold }, signal);
       const ms = runner.points.at(-1)?.ms ?? 0;
       finishMs ??= FINISH_LINES_MS.find((line) => line > 2 * ms) ?? FINISH_LINES_MS.at(-1);
       if (runner.state === "running" && ms >= finishMs && round > 0) runner.state = "done";
+      runner.paths *= 2 * ms < finishMs ? 4 : 2; // Powers of two suit Sobol points.
       show(runners, finishMs);
     }
   }
@@ -77,10 +77,19 @@ export function errorAt({ points, state }, ms) {
 function show(runners, finishMs) {
   const times = runners.flatMap(({ points }) => points.map((point) => point.ms));
   draw({
-    x: { label: "Time on the server, ms", log: true, range: [Math.min(...times, finishMs / 10) / 1.2, Math.max(...times, 2 * finishMs) * 1.2] },
+    x: {
+      label: "Time on the server, ms",
+      log: true,
+      range: [Math.min(...times, finishMs / 10) / 1.2, Math.max(...times, 2 * finishMs) * 1.2],
+    },
     y: { label: "± at 95%", log: true },
     lines: runners.toReversed().map((runner) => {
-      return { ...runner, dots: true, x: runner.points.map((point) => point.ms), y: runner.points.map((point) => point.error) };
+      return {
+        ...runner,
+        dots: true,
+        x: runner.points.map((point) => point.ms),
+        y: runner.points.map((point) => point.error),
+      };
     }),
     marks: [{ x: finishMs, label: duration(finishMs), colour: "muted", dashed: true }],
   });
@@ -95,7 +104,7 @@ function show(runners, finishMs) {
 function row(runner) {
   const { name, label, about, error, state, points } = runner;
   const missing = state === "refused" || state === "failed" ? state : points.length ? "slower" : "–";
-  const figure = error === null ? missing : error ? scientific(error, 2) : "exact";
+  const figure = error === null ? missing : error ? uncertainty(error) : "exact";
   const heading = element("th", { scope: "row" }, swatch(runner), label ?? name);
   return element("tr", { "data-method": name, title: about }, heading, element("td", { class: "number" }, figure));
 }
@@ -107,5 +116,9 @@ function verdict(runners, finishMs, cold) {
   if (!auto || !crude || !sobol) return `Each point is a real run on this trade. ${terms}`;
   const against = (other) => (auto <= other ? `${ratio(other / auto)} smaller` : `${ratio(auto / other)} larger`);
   const claim = element("strong", {}, against(crude));
-  return [`In ${duration(finishMs)}, auto’s error is `, claim, ` than crude Monte Carlo’s, and ${against(sobol)} than Sobol’s. ${terms}`];
+  return [
+    `In ${duration(finishMs)}, auto’s error is `,
+    claim,
+    ` than crude Monte Carlo’s, and ${against(sobol)} than Sobol’s. ${terms}`,
+  ];
 }

@@ -23,7 +23,13 @@ export function tradeView(api) {
   let isPriced = false;
   let isShown = false;
 
-  const editor = new Editor(byId("trade-editor"), { path: "price", schema: bodySchema(api, "price"), examples: TRADES, action: "Price", onChange });
+  const editor = new Editor(byId("trade-editor"), {
+    path: "price",
+    schema: bodySchema(api, "price"),
+    examples: TRADES,
+    action: "Price",
+    onChange,
+  });
   const centreSlider = spotSlider(onMove);
 
   function onChange(waitMs) {
@@ -60,7 +66,7 @@ export function tradeView(api) {
   function refuse(problem) {
     showNoQuote(problem);
     editor.showErrors(problem.errors);
-    dropPlots();
+    dropPlots("Nothing to plot until the trade is priced.");
     busy("false", "quote");
   }
 
@@ -83,7 +89,10 @@ export function tradeView(api) {
     busy("false", "race");
   }
 
-  for (const [control, card] of [["race-cold", "race"], ["proposal-method", "proposal"]]) {
+  for (const [control, card] of [
+    ["race-cold", "race"],
+    ["proposal-method", "proposal"],
+  ]) {
     byId(control).addEventListener("change", () => {
       if (isPriced) busy("true", card);
       replot(0);
