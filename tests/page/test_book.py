@@ -74,6 +74,15 @@ def test_the_risk_of_a_priced_book_is_that_of_the_same_trades(open_desk):
     assert number(desk.fact("Value today").inner_text()) == pytest.approx(total, abs=4 * error)
 
 
+def test_a_lone_time_in_a_schedule_is_no_count_on_its_way_to_risk(open_desk):
+    desk = open_desk("book")
+    desk.field("rel_tol").wait_for()
+    rows = [f"{cell},black_scholes,100,30%,5%,asian,call,100,2,{cell}" for cell in ("2", "2.0", "1|2")]
+    desk.drop("book.csv", "\r\n".join(["A title", f"{HEADER},Fixings", *rows]).encode("utf-8-sig"))
+    desk.button("Show its risk").click()
+    assert [position["product"]["fixings"] for position in desk.request()["positions"]] == [2, [2], [1, 2]]
+
+
 def test_a_json_book_goes_to_risk_and_a_book_of_several_markets_does_not(open_desk):
     desk = open_desk("book")
     desk.field("rel_tol").wait_for()

@@ -4,7 +4,7 @@
 // other cell goes on as text, for the server to refuse beside its field.
 
 import { Problem } from "../api.js";
-import { shapeOf } from "../editor/schema.js";
+import { shapeOf, shapes } from "../editor/schema.js";
 import { fromText, parseJson } from "../editor/text.js";
 
 const CALENDAR = ["valuation_date", "day_count"];
@@ -15,6 +15,7 @@ const refusal = (reason) => new Problem({ status: 422, detail: `Its risk cannot 
 
 export function asPositions({ bytes, isJson, options }, schema) {
   const text = new TextDecoder().decode(bytes);
+  if (text.includes("\ufffd")) throw refusal("save the book as UTF-8");
   if (options.decimal_mark === "comma") throw refusal("save the book with decimal points");
   const trades = (isJson ? jsonTrades(text) : csvTrades(text, schema)).map((trade) => ({ ...options, ...trade }));
   const market = (trade) =>
@@ -39,25 +40,27 @@ function jsonTrades(text) {
 
 function csvTrades(text, schema) {
   const rows = csvRows(text).filter((cells) => cells.some(Boolean));
-  const columns = rows[0].map((name) => name.toLowerCase().replace(/[ -]+/g, "_"));
-  if (!columns.includes("model") || !columns.includes("product")) {
-    throw refusal("save the book as comma-separated UTF-8, with its header on the first line");
-  }
+  const asNames = (cells) => cells.map((name) => name.toLowerCase().replace(/[\s-]+/g, "_"));
+  const isHeader = (cells) => ["model", "product"].every((name) => asNames(cells).includes(name));
+  const first = rows.findIndex(isHeader);
+  if (first < 0) throw refusal("save the book as comma-separated UTF-8");
+  const columns = asNames(rows[first]);
+  const body = rows.slice(first).filter((cells) => !isHeader(cells));
+  return body.map((cells) => csvTrade(Object.fromEntries(columns.map((name, at) => [name, cells[at] ?? ""])), schema));
+}
+
+function csvTrade({ model, product, ...cells }, schema) {
   const unions = { model: schema.properties.model, product: schema.properties.positions.items.properties.product };
-  return rows.slice(1).map((cells) => {
-    const { model, product, ...fields } = Object.fromEntries(columns.map((name, index) => [name, cells[index] ?? ""]));
-    const trade = { model: { type: model.toLowerCase() }, product: { type: product.toLowerCase() } };
-    const fieldOf = (part, name) => shapeOf(unions[part], trade[part])?.properties[name];
-    for (const [column, cell] of Object.entries(fields).filter(
-      ([name, filled]) => filled && !PRICING_ONLY.test(name),
-    )) {
-      const name = column.replace(/^(model|product)\./, "");
-      const part = !column.startsWith("product.") && fieldOf("model", name) ? "model" : "product";
-      if (column === "id" || CALENDAR.includes(column)) trade[column] = cell;
-      else trade[part][name] = cellValue(cell, fieldOf(part, name) ?? { type: "string" });
-    }
-    return trade;
-  });
+  const trade = { model: { type: model.toLowerCase() }, product: { type: product.toLowerCase() } };
+  const fieldOf = (part, name) => shapeOf(unions[part], trade[part])?.properties[name];
+  for (const [column, cell] of Object.entries(cells)) {
+    if (!cell || PRICING_ONLY.test(column)) continue;
+    const name = column.replace(/^(model|product)\./, "");
+    const part = !column.startsWith("product.") && fieldOf("model", name) ? "model" : "product";
+    if (column === "id" || CALENDAR.includes(column)) trade[column] = cell;
+    else trade[part][name] = cellValue(cell, fieldOf(part, name) ?? { type: "string" });
+  }
+  return trade;
 }
 
 function csvRows(text) {
@@ -71,6 +74,9 @@ function csvRows(text) {
 
 function cellValue(cell, field) {
   if (/^(true|false)$/i.test(cell)) return cell.toLowerCase() === "true";
-  const isNumbers = /^[-\d.%|; ]+$/.test(cell);
-  return fromText(isNumbers ? cell.replaceAll("%", "e-2").replace(/[|;]/g, ", ") : cell, field);
+  if (!/^[-\d.%|; ]+$/.test(cell)) return fromText(cell, field);
+  const value = fromText(cell.replace(/ ?%/g, "e-2").replace(/[|;]/g, ", "), field);
+  // In a schedule, 2 is a count, but 2.0 is a time.
+  const isSchedule = ["integer", "array"].every((type) => shapes(field).some((shape) => shape.type === type));
+  return isSchedule && !/^\d+$/.test(cell) ? [value].flat() : value;
 }
