@@ -101,6 +101,6 @@ def test_with_no_browser_these_tests_skip_and_say_so_but_fail_in_ci(tmp_path):
     one_test = f"{__file__}::{test_both_themes_have_readable_contrast.__name__}"
     for ci, status in (("", 0), ("true", 1)):
         command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", one_test]
-        env = os.environ | {"PATH": str(tmp_path), "CI": ci}
+        env = os.environ | {"PATH": str(tmp_path), "CI": ci, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
         ran = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
         assert (ran.returncode, NO_BROWSER in ran.stdout) == (status, True), ran.stdout
