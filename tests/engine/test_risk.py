@@ -81,6 +81,19 @@ def test_several_assets_with_their_own_drifts(assets):
     assert_law(measure_risk(market, book, HORIZON, levels=(0.95, 0.995), drift=tuple(drifts)), ref.Law(losses))
 
 
+def test_a_tail_in_one_asset_of_many_is_found():
+    market = BlackScholes(spot=(SPOT,) * 40, volatility=VOLATILITY, rate=RATE, correlation=0.1)
+    book = [
+        Basket(option=option, strike=strike, expiry=HORIZON, weights=tuple(np.eye(40)[asset]), quantity=quantity)
+        for option, strike, asset, quantity in (("put", 100, 0, -1), ("call", 125, 23, -300))
+    ]
+    first, other = ref.normals(2, 22)
+    spots = [ref.spots_at([HORIZON], shock[None])[0] for shock in (first, 0.1 * first + 0.99**0.5 * other)]
+    result = measure_risk(market, book, HORIZON, levels=(0.999,))
+    law = ref.Law(result.value + np.maximum(100 - spots[0], 0) + 300 * np.maximum(spots[1] - 125, 0))
+    assert result.measures[0]["es"]["value"] == pytest.approx(law.es(0.999), rel=0.02) and result.paths <= 2**16
+
+
 def test_a_book_that_cannot_lose_has_a_negative_var():
     box = [Digital(option=option, strike=90, expiry=1, payout=100) for option in ("call", "put")]
     result = measure_risk(MARKET, box, 0.5, thresholds=(0, -50))

@@ -12,6 +12,7 @@ from tiltmc.fitting import fit_rule
 from tiltmc.models.base import Model, Paths
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.models.heston import Heston
+from tiltmc.models.square_root import transition_moments
 from tiltmc.pilot import Pilot
 from tiltmc.problem import Problem, Trade
 from tiltmc.products.base import option_payoff
@@ -99,14 +100,18 @@ class Exercised:
         spots = paths.spots[rows]
         if isinstance(model, BlackScholes):
             return Sample(spots, self._intervals[0](self._market.simulation.shocks(normals)))
-        first = self._intervals[0](normals[:steps, None])
         if not isinstance(model, Heston):
-            return Sample(spots, first)
+            return Sample(spots, self._intervals[0](normals[:steps, None]))
         assert paths.variances is not None
-        own = model.rho * first + math.sqrt(1 - model.rho**2) * self._intervals[1](normals[steps:, None])
-        later = np.maximum(paths.spots[self._from_rows, 0], 1e-300)
+        variances, later = paths.variances[self._from_rows], np.maximum(paths.spots[self._from_rows, 0], 1e-300)
+        spans = np.diff(self._market.dates[self._from_rows])
+        pull, decay, floor, spread = transition_moments(model.kappa, model.theta, model.sigma, spans).T[:, :, None]
+        scatter = np.sqrt(floor + spread * variances[:-1])
+        moves = np.where(scatter > 1e-9, (variances[1:] - pull - decay * variances[:-1]) / (scatter + 1e-300), 0.0)
+        own = self._intervals[1](normals[steps:, None])[:, 0]
         returns = (later[1:] / (later[:-1] * self._growths) - 1) / np.maximum(self._shares, 1e-9)
-        return Sample(spots, np.concatenate((own, first), axis=1), returns, paths.variances[rows])
+        shocks = np.stack((own, moves, (moves * moves - 1) * (scatter > 1e-9)), axis=1)
+        return Sample(spots, shocks, returns, paths.variances[rows])
 
     def payoffs(self, paths: Paths, normals: Block) -> Vector:
         (terms, rule, features), view = self._ruled, self._view

@@ -71,6 +71,12 @@ class Market:
         self.before = Noise(tuple(before), len(sides) * self.step * self._loadings.shape[1])
         self.after = Noise(tuple(after), noise.extra)
 
+    def asset_directions(self) -> Block:
+        """`[normal, asset]`: the direction through a scenario's normals that moves each asset most."""
+        steps = np.array(self.before.drivers[0].steps)
+        moves = np.kron(np.sqrt(steps / steps.sum())[:, None], self._loadings.T)
+        return np.pad(moves, ((0, self.before.dimension - len(moves)), (0, 0)))
+
     def steps_to(self, times: Any) -> Any:
         return _nearest(self.step_times, times)
 

@@ -17,6 +17,7 @@ _SLOTS = 32
 _LEAST_PLAIN, _LEAST_WIDE = 6, 3
 MOST_MODES = 16
 _FIT_ROUNDS = 12
+_EXPLORING_SHIFT = 3.5
 
 
 class Mixture(NamedTuple):
@@ -54,8 +55,12 @@ class Mixture(NamedTuple):
         return vectors[:, sizes > 0.2 * sizes[0]]
 
 
-def explorer(widened: int) -> Mixture:
-    return Mixture(np.array([0.5, 0.5]), np.empty((0, 0)), widened)
+def explorer(widened: int, directions: Block | None = None) -> Mixture:
+    """For a first look. Among many coordinates, widening a few can miss a tail, so it also tries `directions`."""
+    if directions is None:
+        return Mixture(np.array([0.5, 0.5]), np.empty((0, 0)), widened)
+    shifts = _EXPLORING_SHIFT * np.concatenate((directions, -directions))
+    return Mixture(np.r_[0.25, 0.25, np.full(len(shifts), 0.5 / len(shifts))], shifts, widened)
 
 
 def fit(points: Block, weights: Vector, squares: Vector, modes: int, widened: int) -> Mixture:

@@ -58,7 +58,7 @@ class _Pilot:
     def __init__(self, request: RiskRequest, book: Book, seconds: float) -> None:
         self._request, self._book, self._deadline = request, book, time.monotonic() + seconds
         self._construction = Construction("pca", book.noise)
-        self._kept = min(request.sampling.components or book.noise.factors + 32, book.noise.dimension)
+        self._kept = min(request.sampling.components or 2 * book.noise.factors + 32, book.noise.dimension)
         self.widened = min(book.noise.factors + 1, 8, self._kept)
         self.paths = 0
 
@@ -81,6 +81,13 @@ class _Pilot:
             if not self.has_time:
                 break
         return np.hstack(points), _joined(outcomes)
+
+    def explorer(self) -> Mixture:
+        market = self._book.horizon.market
+        if market.assets < 3:
+            return mixtures.explorer(self.widened)
+        directions = self._construction.invert(np.ascontiguousarray(market.asset_directions()))
+        return mixtures.explorer(self.widened, directions[: self._kept].T)
 
     def _noise_and_spread(self, continuations: int) -> tuple[float, float]:
         """The variances of a scenario's revaluation, and of the loss among the widened scenarios."""
@@ -124,7 +131,7 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
     most_stages = 2 if sampling.pilot_paths else 8 if size > 512 else 5
     modes = sampling.modes or (4 if book.noise.factors < 3 else 8)
 
-    mixture, worst = mixtures.explorer(pilot.widened), -math.inf
+    mixture, worst, fewest_stages = pilot.explorer(), -math.inf, 2 if book.noise.factors < 5 else 3
     stages: list[tuple[Mixture, Block, Outcomes]] = []
     while True:
         stages.append((mixture, *pilot.draw(mixture, size, continuations)))
@@ -137,7 +144,9 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
         places, beyond = tails.places(chances), np.searchsorted(-tails.losses, -thresholds)
         reached = places.min() >= elite and (beyond.min(initial=elite) >= elite or tails.chances[elite] < _RAREST)
         stalled = tails.losses[elite] - worst <= 1e-3 * losses.std() + book.rounding
-        done = (len(stages) > 1 and (reached or stalled)) or len(stages) == most_stages or not pilot.has_time
+        done = (
+            (len(stages) >= fewest_stages and (reached or stalled)) or len(stages) == most_stages or not pilot.has_time
+        )
         worst = tails.losses[elite]
         beyond = beyond[beyond > 0] - 1 if done else np.maximum(beyond - 1, elite)
         squares = _squares(
