@@ -1,39 +1,51 @@
 """From a run's estimate to its result."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiltmc import greeks
-from tiltmc.estimate import Estimate
 from tiltmc.estimator import PRICE
 from tiltmc.products.base import Exercisable
 from tiltmc.result import Result
+from tiltmc.stopping import Reading
+from tiltmc.tasks import Job
+
+
+class Outcome(NamedTuple):
+    job: Job
+    reading: Reading
+    paths: int
+    converged: bool
+    crude_variance: float
+    history: Sequence[tuple[int, float]] = ()  # Paths and standard error, after each round.
+    is_certain: bool = False
 
 
 def build_result(
-    estimate: Estimate,
+    outcome: Outcome,
     pilot_paths: int,
     cache: str,
     elapsed_ms: float,
     warnings: list[str],
     diagnostics: dict[str, Any] | None,
 ) -> Result:
-    job, reading = estimate.job, estimate.reading
+    job, reading = outcome.job, outcome.reading
     request, outline, found = job.request, job.outline, reading.estimates
     product, quantity = request.product, request.product.quantity
-    paths, price, size = estimate.paths, quantity * reading.price + 0.0, abs(quantity)
-    error, half_width = (0.0, 0.0) if estimate.is_certain else (reading.std_error, size * reading.half_width)
+    paths, price, size = outcome.paths, quantity * reading.price + 0.0, abs(quantity)
+    error, half_width = (0.0, 0.0) if outcome.is_certain else (reading.std_error, size * reading.half_width)
     has_error = not math.isnan(error)
 
     reduction = None
-    if has_error and not reading.is_exact and estimate.crude_variance > 0 and error * error > 0:
-        reduction = min(estimate.crude_variance / (paths * error * error), 1e300)
+    if has_error and not reading.is_exact and outcome.crude_variance > 0 and error * error > 0:
+        reduction = min(outcome.crude_variance / (paths * error * error), 1e300)
     optional: dict[str, Any] = {}
     rows = slice(outline.first_greek, outline.first_greek + len(outline.greeks))
     if outline.greeks:
-        errors = 0 * found.std_errors[rows] if estimate.is_certain else size * found.std_errors[rows]
+        errors = 0 * found.std_errors[rows] if outcome.is_certain else size * found.std_errors[rows]
         optional["greeks"] = greeks.as_answer(outline.greeks, quantity * found.means[rows] + 0.0, errors)
     if product.statistics_name:
         optional[product.statistics_name] = np.clip(found.means[rows.stop :], 0.0, 1.0).tolist()
@@ -45,7 +57,7 @@ def build_result(
     if reading.saw_nothing:
         warnings = [*warnings, "No path paid anything. The interval allows for a rare payoff of the spot's own size."]
     if diagnostics is not None:
-        known = dict(diagnostics["convergence"]) | dict(estimate.history) | {paths: error}
+        known = dict(diagnostics["convergence"]) | dict(outcome.history) | {paths: error}
         points = sorted((count, size * value) for count, value in known.items() if count <= paths and value >= 0)
         convergence = {"paths": [count for count, _ in points], "std_error": [value for _, value in points]}
         optional["diagnostics"] = diagnostics | {"convergence": convergence}
@@ -55,8 +67,8 @@ def build_result(
         price=price,
         std_error=size * error if has_error else None,
         confidence_interval=(price - half_width, price + half_width) if has_error else None,
-        converged=estimate.is_accurate,
-        paths=1 if estimate.is_certain else paths,
+        converged=outcome.converged,
+        paths=1 if outcome.is_certain else paths,
         pilot_paths=pilot_paths,
         variance_reduction=reduction,
         method=method | {"control_variate": True} if job.plan.has_hedged_rule else method,

@@ -6,6 +6,7 @@ import numpy as np
 
 from tiltmc import stopping
 from tiltmc.accuracy import MOST_PATHS
+from tiltmc.answer import Outcome
 from tiltmc.estimator import PRICE
 from tiltmc.tally import Tally
 from tiltmc.tasks import Job
@@ -90,6 +91,11 @@ class Estimate:
         """By what factor the sampling error must still shrink."""
         tolerance = self.target.tolerance(self.reading.price)
         return max(self.reading.sampling / max(tolerance - self.reading.bias, 0.5 * tolerance, 1e-300), 1.0)
+
+    @property
+    def outcome(self) -> Outcome:
+        figures = self.reading, self.paths, self.is_accurate, self.crude_variance
+        return Outcome(self.job, *figures, self.history, self.is_certain)
 
     def extend(self, shortfall: float) -> None:
         wanted = stopping.growth(shortfall, self.count, self.job.outline, self.job.plan.method.has_replicates)

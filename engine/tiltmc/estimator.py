@@ -14,7 +14,7 @@ from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
 from tiltmc.sampling.construction import Construction
 from tiltmc.sampling.streams import Stream, block_width
-from tiltmc.tally import Tally, accumulate
+from tiltmc.tally import Tally, accumulate, plain_sums
 
 PRICE = 0  # A tally's first figure. Each grid's change from the next coarser follows, then Greeks, then statistics.
 _GROUPS = 256
@@ -85,7 +85,7 @@ class Estimator:
     def tally(self, seed: int, first: int, stop: int, seconds: float = math.inf) -> Tally:
         """Draws `first` up to `stop`, or as many whole blocks as there is time for, and at least one."""
         deadline, stream = time.monotonic() + seconds, self._stream(seed)
-        sums, counts, magnitude, squares = None, np.zeros(self.outline.replicates), 0.0, 0.0
+        sums, counts, totals = None, np.zeros(self.outline.replicates), np.zeros(3)
         with np.errstate(all="ignore"):
             while first < stop and (sums is None or time.monotonic() < deadline):
                 width = self.outline.width
@@ -95,13 +95,13 @@ class Estimator:
                 figures, sizes = self._figures(stream.draw(first, width), count)
                 sums = np.zeros((len(figures), len(counts))) if sums is None else sums
                 accumulate(sums, counts, figures, first, count)
-                magnitude, squares, first = magnitude + sizes[0], squares + sizes[1], first + count
+                totals, first = totals + sizes, first + count
         assert sums is not None
         if not np.isfinite(sums).all():
             message = "the payoff overflows on some paths: lower the volatility, the rate or the expiry"
             raise InvalidInput("product", message)
         sums, masses = (sums[:-1], sums[-1]) if self._centred else (sums, counts)
-        return Tally(sums, counts, masses, float(magnitude), float(squares))
+        return Tally(sums, counts, masses, *totals.tolist())
 
     def sample(self, seed: int, count: int) -> tuple[Block, Vector | None]:
         """The increments and weights of the first `count` draws, which is the replicates times a power of two."""
@@ -146,7 +146,7 @@ class Estimator:
         return 0.5 * (figures + mirrored), 0.5 * (sizes + mirrored_sizes)
 
     def _path_figures(self, normals: Block, count: int) -> tuple[Block, Vector]:
-        """`[figure, path]`, weighted, and the first `count` paths' part of the tally's two plain sums."""
+        """`[figure, path]`, weighted, and the first `count` paths' part of the tally's plain sums."""
         increments, weights = self._increments(normals)
         payoffs, control = self._controlled(increments) if self._controlled else (self.integrand(increments), None)
         rows = [payoffs[None] if control is None else (payoffs - control)[None]]
@@ -166,4 +166,4 @@ class Estimator:
             figures, weighted = figures * weights, payoffs * weights
         if control is not None:
             figures[PRICE] += self._control_mean
-        return figures, np.array((np.abs(weighted[:count]).sum(), weighted[:count] @ payoffs[:count]))
+        return figures, plain_sums(payoffs[:count], weighted[:count])

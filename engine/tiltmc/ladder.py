@@ -22,7 +22,7 @@ from tiltmc.products.base import Product
 from tiltmc.products.level import LevelProduct
 from tiltmc.result import Result
 from tiltmc.smoothing.lognormal import LineSmoothed
-from tiltmc.tally import Tally
+from tiltmc.tally import Tally, plain_sums
 from tiltmc.tasks import Job
 
 _MOST_VALUES = 2**18  # Spots in the paths that are kept.
@@ -102,8 +102,8 @@ class Ladder:
             crude_variance = float(np.square(bound.payoff(shared.raw_paths) - reading.price) @ shared.raw_weights)
         job = copy.copy(first)
         job.request = first.request.restruck(rung.product)
-        outcome = Outcome(job, reading, self._draws, crude_variance, [], False)
-        return build_result(outcome, True, 0, "warm", 1e3 * (time.monotonic() - began), [], None)
+        outcome = Outcome(job, reading, self._draws, True, crude_variance)
+        return build_result(outcome, 0, "warm", 1e3 * (time.monotonic() - began), [], None)
 
     def _controls(self, bound: LevelProduct, position: list[float]) -> Iterator[Vector | float]:
         """A close neighbour's hedge, which is free, and then the strike's own."""
@@ -117,7 +117,7 @@ class Ladder:
         shared, job = self._shared, self._job
         weighted = payoffs * shared.weights
         sums = weighted.reshape(-1, len(shared.counts)).sum(axis=0)[None]
-        tally = Tally(sums, shared.counts, shared.masses, float(np.abs(weighted).sum()), float(weighted @ payoffs))
+        tally = Tally(sums, shared.counts, shared.masses, *plain_sums(payoffs, weighted).tolist())
         return stopping.read(tally, job.outline, True, self._scale, job.plan.dimension == 1)
 
     @property

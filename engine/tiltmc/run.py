@@ -59,6 +59,10 @@ class Run:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state | {"_began": state["_began"] + time.monotonic()}
 
+    @property
+    def job(self) -> Job:
+        return self._reported.job
+
     def seconds_left(self) -> float:
         return self._request.accuracy.max_ms / 1e3 - (time.monotonic() - self._began)
 
@@ -131,7 +135,9 @@ class Run:
     def result(self) -> Result:
         warnings = [self._warning] * (not self._reported.is_accurate) + [_CUT_SHORT] * self._cut_short
         elapsed_ms = 1e3 * (time.monotonic() - self._began)
-        return build_result(self._reported, self._pilot_paths, self._cache, elapsed_ms, warnings, self.diagnostics)
+        return build_result(
+            self._reported.outcome, self._pilot_paths, self._cache, elapsed_ms, warnings, self.diagnostics
+        )
 
 
 def start(

@@ -55,7 +55,8 @@ def read(tally: Tally, outline: Outline, stopped_on_error: bool, scale: float, i
         error, sampling = _ROUNDING * magnitude, 2 * _ROUNDING * magnitude
     if (constant or outline.jumps) and not is_exact and not math.isnan(error):
         # Replicates can all agree by chance where the payoff jumps, or has a part that no path reached.
-        sampling = max(sampling, _UNSEEN * (scale if saw_nothing else magnitude) / count)
+        jump = scale if saw_nothing else 2 * max(tally.weighted_squares / tally.magnitude, magnitude)
+        sampling = max(sampling, _UNSEEN * jump / count)
         error = sampling / _UNSEEN if constant else error
     return Reading(found, price, error, sampling, bias, sure_bias, magnitude, is_exact, saw_nothing)
 

@@ -19,6 +19,7 @@ class Tally(NamedTuple):
     masses: Vector  # What the sums are averaged over: the weights under a centred density, and else the counts.
     magnitude: float  # The sum of |weighted payoff|.
     squares: float  # The sum of weight x raw payoff^2.
+    weighted_squares: float  # The sum of (weighted payoff)^2.
 
     def __add__(self, other: "Tally") -> "Tally":  # type: ignore[override]
         return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator, arg-type]
@@ -26,6 +27,11 @@ class Tally(NamedTuple):
     @property
     def draws(self) -> int:
         return int(self.counts.sum())
+
+
+def plain_sums(payoffs: Vector, weighted: Vector) -> Vector:
+    """The last three entries of a tally."""
+    return np.array((np.abs(weighted).sum(), weighted @ payoffs, weighted @ weighted))
 
 
 class Estimates(NamedTuple):

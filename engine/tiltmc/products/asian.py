@@ -167,7 +167,7 @@ class _FloatingAsian(Asian):
             return self.terms(line)
         average = self._average_along(line)
         forwards = np.concatenate((average.forwards, line.forwards[-1]))
-        return Sum(np.array([-1.0, 1.0]), forwards, np.concatenate((average.slopes, line.slopes[-1])))
+        return Sum(np.array([-self._banked, 1.0]), forwards, np.concatenate((average.slopes, line.slopes[-1])))
 
     def is_monotone(self, centre: Line) -> bool:
         return super().is_monotone(centre) and (self.knock_out is None or centre.slopes.min() >= -1e-12)
