@@ -5,13 +5,13 @@ forward equation. Unlike his formula on an interpolated surface, that can never 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg.lapack import zgtsv
 
-from tiltmc.arrays import Block, Vector
+from tiltmc.arrays import Block, Flags, Vector
 from tiltmc.models.local_vol.surface import Quotes, time_values
 
 _NODES_PER_UNIT = 20  # Of the grid, in asinh(log-moneyness / the first expiry's deviation).
@@ -23,7 +23,7 @@ _MOST_ITERATIONS, _LONGEST_STEP = 60, 0.7
 _LOG_VOLATILITIES = (math.log(1e-3), math.log(20.0))
 
 
-def _talbot_contour(count: int = 14) -> tuple[Vector, Vector]:
+def _talbot_contour(count: int = 14) -> tuple[Any, Any]:
     """Nodes and weights that invert a Laplace transform at time 1. Weideman (2006) gives the constants."""
     angles = (np.arange(count // 2) + 0.5) * (2 * np.pi / count)
     nodes = count * (0.5017 * angles / np.tan(0.6407 * angles) - 0.6122 + 0.2645j * angles)
@@ -146,7 +146,7 @@ class _ExpiryFit:
         return self._smile._replace(logs=logs), values, errors[: len(self._wanted)]
 
 
-def _first_guess(quotes: Quotes, row: int) -> tuple[Smile, Vector]:
+def _first_guess(quotes: Quotes, row: int) -> tuple[Smile, Flags]:
     """A smile through the forward volatilities, and which quotes are near enough to the money to count."""
     moneyness, deviations = quotes.moneyness[row], quotes.deviations[row]
     reach = float(np.interp(0.0, moneyness, deviations))

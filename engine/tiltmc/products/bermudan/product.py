@@ -117,9 +117,8 @@ class Bermudan(Product, Exercisable):
             moved, bump = _started_at(model, share * to_strike + beyond * inwards, share * to_strike)
             simulation = moved.simulation(self.timeline(), refinement, bump)
             samples.append(draw(model, simulation, np.ascontiguousarray(group)))
-        return Sample(
-            *(None if parts[0] is None else np.concatenate(parts, -1) for parts in zip(*samples, strict=True))
-        )  # type: ignore[arg-type]
+        joined: list[Any] = [None if own[0] is None else np.concatenate(own, -1) for own in zip(*samples, strict=True)]
+        return Sample(*joined)
 
     def following(self, rule: Any, model: Model, simulation: Simulation, bump: Bump) -> Holder:
         return Holder(self._terms, rule, model, simulation, bump)

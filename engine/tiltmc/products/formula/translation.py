@@ -205,7 +205,7 @@ class _Translation:
             if not -length <= (index := self._whole_number(node)) < length:
                 raise self._error(node, f"this index is out of range: use {-length} to {length - 1}")
             return index
-        start, stop, step = (part and self._whole_number(part) for part in (node.lower, node.upper, node.step))
+        start, stop, step = (self._whole_number(end) if end else None for end in (node.lower, node.upper, node.step))
         if any(abs(end or 0) > length for end in (start, stop)):
             raise self._error(node, f"this slice reaches beyond the {length} entries: use {-length} to {length}")
         if step == 0 or not range(length)[start:stop:step]:
