@@ -85,7 +85,9 @@ def test_andersen_and_broadie():
 )  # fmt: skip
 def test_unlike_assets(option, combine, strike, spots, correlation, truth):
     """By QuantLib's Fd2dBlackScholesVanillaEngine, with 200 x 200 nodes and 96 steps."""
-    model = BlackScholes(spot=spots, volatility=(0.2, 0.35), rate=0.06, dividend_yield=(0.02, 0.08), correlation=correlation)
+    model = BlackScholes(
+        spot=spots, volatility=(0.2, 0.35), rate=0.06, dividend_yield=(0.02, 0.08), correlation=correlation
+    )
     product = Bermudan(option=option, strike=strike, expiry=2, exercises=12, combine=combine)
     assert_just_below(price(model, product, accuracy=ROUGH), truth, 2e-3)
 
@@ -126,7 +128,13 @@ def test_greeks():
 
     value, delta, gamma = by_induction(MARKET, PUT)
     theta = (by_induction(MARKET, PUT, 1e-4)[0] - value) / 1e-4
-    exact = {"delta": delta, "gamma": gamma, "vega": moved("volatility", 0.01), "rho": moved("rate", 1e-3), "theta": theta}
+    exact = {
+        "delta": delta,
+        "gamma": gamma,
+        "vega": moved("volatility", 0.01),
+        "rho": moved("rate", 1e-3),
+        "theta": theta,
+    }
     greeks = price(MARKET, PUT, greeks=list(exact)).greeks
     assert {name: greek["value"] for name, greek in greeks.items()} == pytest.approx(exact, rel=0.01)
 

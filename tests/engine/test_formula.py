@@ -34,7 +34,9 @@ HESTON = Heston(spot=100, rate=0.05, v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, 
 LOCAL = LocalVol(spot=100, rate=0.05, cev=CEV(3, 0.5), steps_per_year=12)
 SPOTS = np.random.default_rng(0).uniform(50, 150, (4, 3, 8))  # [date, asset, path]
 # For a longer search: FORMULA_EXAMPLES=100000 pytest tests/engine/test_formula.py
-SEARCH = settings(max_examples=int(os.environ.get("FORMULA_EXAMPLES", 300)), derandomize=True, deadline=None, database=None)
+SEARCH = settings(
+    max_examples=int(os.environ.get("FORMULA_EXAMPLES", 300)), derandomize=True, deadline=None, database=None
+)
 
 NOTE = """
     worst = min(S / [100, 90, 110], axis=1)   # By date.
@@ -47,7 +49,11 @@ YEAR = {"expiry": 1}
 TWINS = [
     (MARKET, "max(mean(S) - 100, 0)", Asian(option="call", strike=100, fixings=6, **YEAR)),
     (HESTON, "max(95 - exp(mean(log(S))), 0)", Asian(option="put", strike=95, fixings=6, average="geometric", **YEAR)),
-    (LOCAL, "(a := mean(S)) < 120 and max(a - 90, 0)", Asian(option="call", strike=90, fixings=6, knock_out=120, **YEAR)),
+    (
+        LOCAL,
+        "(a := mean(S)) < 120 and max(a - 90, 0)",
+        Asian(option="call", strike=90, fixings=6, knock_out=120, **YEAR),
+    ),
     (MARKET, "max(max(S), 100) - S[-1]", Lookback(option="put", strike_type="floating", monitoring=6, **YEAR)),
     (
         MARKET,
@@ -81,15 +87,17 @@ def test_a_formula_equals_its_twin_path_for_path(model, text, twin):
 
 
 def test_auto_and_greeks_on_a_formula_that_jumps():
-    result = priced("S[-1] >= 110", observations=1, greeks=["delta", "vega"])
-    exact = price(MARKET, Digital(option="call", strike=110, expiry=1), greeks=["delta", "vega"])
+    result = priced("S[-1] >= 130", observations=1, greeks=["delta", "vega"])
+    exact = price(MARKET, Digital(option="call", strike=130, expiry=1), greeks=["delta", "vega"])
     assert_agrees(result, exact.price)
     for name, greek in result.greeks.items():
         assert greek["value"] == pytest.approx(exact.greeks[name]["value"], rel=0.02)
 
 
 def test_it_is_paid_at_expiry_and_may_observe_today():
-    assert_agrees(priced("max(S[1] - S[0], 0)", observations=(0, 0.5)), vanilla(100, 0.3, 0.05, 0.5, 100) / math.exp(0.025))
+    assert_agrees(
+        priced("max(S[1] - S[0], 0)", observations=(0, 0.5)), vanilla(100, 0.3, 0.05, 0.5, 100) / math.exp(0.025)
+    )
     assert priced("2 * len(S)").price == pytest.approx(12 * math.exp(-0.05))
 
 
@@ -184,7 +192,16 @@ def test_the_work_for_each_path_is_limited():
 
 
 def _combined(parts):
-    pairs = ["({} + {})", "({} - {})", "({} * {})", "({} < {})", "({} and {})", "({} or {})", "max({}, {})", "min({}, {})"]
+    pairs = [
+        "({} + {})",
+        "({} - {})",
+        "({} * {})",
+        "({} < {})",
+        "({} and {})",
+        "({} or {})",
+        "max({}, {})",
+        "min({}, {})",
+    ]
     forms = [*pairs, "(-{})", "(not {})", "abs({})", "({} if {} else {})", "({} <= {} != {})"]
     return st.builds(str.format, st.sampled_from(forms), parts, parts, parts)
 
@@ -204,8 +221,22 @@ def _anything(parts):
     return st.builds(str.format, st.sampled_from(forms), parts, parts, parts)
 
 
-_WELL_FORMED = st.recursive(st.sampled_from(["S", "S", "S[0]", "x", "0", "1", "-1", "2", "1e299", "[1, 2, 3]"]), _anything)
-_TOKENS = [*FUNCTIONS, *"Sx()[],:;=+-*/<\n #.0123e_j", ":=", "**", " if ", " else ", " in ", " is ", "not ", "axis=", "None"]
+_WELL_FORMED = st.recursive(
+    st.sampled_from(["S", "S", "S[0]", "x", "0", "1", "-1", "2", "1e299", "[1, 2, 3]"]), _anything
+)
+_TOKENS = [
+    *FUNCTIONS,
+    *"Sx()[],:;=+-*/<\n #.0123e_j",
+    ":=",
+    "**",
+    " if ",
+    " else ",
+    " in ",
+    " is ",
+    "not ",
+    "axis=",
+    "None",
+]
 
 
 @SEARCH

@@ -74,7 +74,14 @@ SURFACES = {
 
 @pytest.mark.parametrize(
     ("beta", "volatility", "expiry", "strike"),
-    [(0.5, 0.25, 1, 85), (0.5, 0.6, 5, 100), (0, 0.5, 3, 140), (-2, 0.25, 0.5, 105), (0.9, 0.6, 2, 150), (1.3, 0.2, 1, 100)],
+    [
+        (0.5, 0.25, 1, 85),
+        (0.5, 0.6, 5, 100),
+        (0, 0.5, 3, 140),
+        (-2, 0.25, 0.5, 105),
+        (0.9, 0.6, 2, 150),
+        (1.3, 0.2, 1, 100),
+    ],
 )
 def test_cev_calls(beta, volatility, expiry, strike):
     sigma = volatility * 100 ** (1 - beta)
