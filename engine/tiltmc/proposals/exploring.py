@@ -40,10 +40,11 @@ def explore(target: Target, pilot_paths: int, previous: Density | None) -> Sampl
             break
     if not masses_of(sample).any():
         return None
+    size = 512 if target.noise.factors == 1 else effort * 1024
     for round_ in range(_MOST_ROUNDS):
         if round_ == _MOST_ROUNDS // 2:  # The mass lies off these directions.
             basis = extended(gradient_basis(target, sample, pilot_paths), target.principal_basis(4))
-        nearer = draw(target, basis, cover(within(basis, sample), target.noise.factors), effort * 1024, whole=True)
+        nearer = draw(target, basis, cover(within(basis, sample), target.noise.factors), size, whole=True)
         sample = nearer if masses_of(nearer).any() else sample
         if effective_size(masses_of(sample)) >= 2 * effort * _ENOUGH_PATHS:
             break

@@ -12,7 +12,8 @@ _CHUNK_NORMALS = 2**18
 
 def masses_of(sample: Sample) -> Vector:
     """Each path's share of the optimal density."""
-    masses = np.nan_to_num(np.abs(sample.values) * sample.weights, posinf=0.0)
+    masses = np.abs(sample.values) * sample.weights
+    masses[~np.isfinite(masses)] = 0.0
     return masses / (masses.sum() or 1.0)
 
 
