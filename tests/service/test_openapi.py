@@ -1,4 +1,7 @@
-"""The OpenAPI document is current, true, and usable offline."""
+"""The OpenAPI document is current, true, and usable offline.
+
+To run schemathesis from its command line, switch off `phases.fuzzing.error-feedback`, or it gives up on /price.
+"""
 
 import json
 import re
