@@ -19,7 +19,7 @@ from tiltmc.pilot import Pilot, Target
 from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
 from tiltmc.proposals.base import Fitted
-from tiltmc.proposals.cross_entropy import CrossEntropy
+from tiltmc.proposals.cross_entropy import CrossEntropy, settle
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.survey import survey
 from tiltmc.sampling.construction import Construction
@@ -157,6 +157,7 @@ class _Search:
         target = self._target(plan, bridge.integrand)
         if guide:
             means = target.construction.invert(bridge.construction.apply(guide.means.T.copy()))
-            guide = replace(guide, means=means.T.copy())
-        sample = target.sample(_SAMPLE_PATHS * (1 + len(guide.shares) // 2 if guide else 1), guide)
+            sample, guide = settle(target, replace(guide, means=means.T.copy()), _SAMPLE_PATHS)
+        else:
+            sample = target.sample(_SAMPLE_PATHS)
         return [tilt.shape(sample, guide) for tilt in tilts]

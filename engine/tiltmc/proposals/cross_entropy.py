@@ -6,22 +6,26 @@ A proposal wider than the payoff's mass makes the weighted payoff vanish there. 
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tiltmc import checks
+from tiltmc.arrays import Block, Vector
 from tiltmc.codec import storable
 from tiltmc.pilot import Sample, Target
 from tiltmc.problem import Integrand
 from tiltmc.proposals.base import Density, Fitted, Proposal
 from tiltmc.proposals.gaussian import GaussianMixture
-from tiltmc.proposals.search import effective_size
-from tiltmc.proposals.survey import survey
+from tiltmc.proposals.search import effective_size, tempered
+from tiltmc.proposals.survey import SAME_MODE, survey
 from tiltmc.sampling.bridge import bridge_for
 
 _COORDINATES = 16
 _WIDENED = 2
 _DEFENSIVE_SHARE = 1 / 32
+_WELL_SEEN = 0.05  # The effective share of a sample.
+_MOST_ROUNDS = 6
 
 
 @storable
@@ -52,7 +56,7 @@ class CrossEntropy(Proposal):
         if guide is None:
             return Fitted(None, self)
         rows = target.dimension if target.construction.is_incremental else _COORDINATES
-        return self.shape(target.sample(self.pilot_paths, guide), guide, rows)
+        return self.shape(*settle(target, guide, self.pilot_paths, rows), rows)
 
     def unfitted(self, integrand: Integrand) -> Fitted:
         """Only the widening, on a few leading coordinates of a bridge."""
@@ -70,30 +74,62 @@ class CrossEntropy(Proposal):
 
     def shape(self, sample: Sample, guide: GaussianMixture | None, rows: int = _COORDINATES) -> Fitted:
         """Fit the leading `rows` to a sample, with a mode for each of those of the `guide` that it was drawn from."""
-        points = sample.points[:rows]
-        offset = float(sample.values @ sample.weights / sample.weights.sum()) if self.centred else 0.0
+        offset = sample.values @ sample.weights / sample.weights.sum() if self.centred else 0.0
         masses = np.abs(sample.values - offset) * sample.weights
+        if not masses.any():
+            return Fitted(guide, self)
         centres = np.zeros((1, 1)) if guide is None or self.centred else guide.means
-        owners = (centres @ sample.points[: centres.shape[1]] - 0.5 * np.square(centres).sum(axis=1)[:, None]).argmax(0)
-        means, scales, shares = [], [], []
-        for mode in range(len(centres)):
-            own = masses * (owners == mode)
-            if (size := effective_size(own)) < 2:
-                continue
-            shares.append(own.sum())
-            mean = points @ own / shares[-1]
-            spread = np.sqrt(np.square(points - mean[:, None]) @ own / shares[-1])
-            # A coordinate that is moved by noise alone would only add variance.
-            noise = 2.0 / np.sqrt(size)
-            means.append(mean * (np.abs(mean) > noise))
-            scales.append(np.where(spread > 1 + noise, spread**1.3, 1.0) if self.centred else np.ones(len(mean)))
-            scales[-1][:_WIDENED] = np.maximum(scales[-1][:_WIDENED], self.width)
-        if not shares:
-            return Fitted(None, self)
-        used = 1 + max(
-            np.flatnonzero((np.array(means) != 0).any(axis=0) | (np.array(scales) != 1).any(axis=0)), default=0
-        )
-        weights = np.maximum(np.array(shares) / sum(shares), _DEFENSIVE_SHARE)
-        centres, spreads = (np.ascontiguousarray(np.array(part)[:, :used]) for part in (means, scales))
-        density = GaussianMixture(centres, spreads, weights / weights.sum(), self.centred)
-        return Fitted(density, dataclasses.replace(self, modes=len(shares)))
+        modes = _modes(sample.points, masses, centres, min(rows, len(sample.points)))
+        means = np.array([mode.mean for mode in modes])
+        scales = np.array([mode.spread**1.3 for mode in modes]) if self.centred else np.ones_like(means)
+        scales[:, :_WIDENED] = np.maximum(scales[:, :_WIDENED], self.width)
+        used = 1 + max(np.flatnonzero(((means != 0) | (scales != 1)).any(axis=0)), default=0)
+        shares = np.maximum([mode.mass / masses.sum() for mode in modes], _DEFENSIVE_SHARE)
+        density = GaussianMixture(means[:, :used].copy(), scales[:, :used].copy(), shares / shares.sum(), self.centred)
+        return Fitted(density, dataclasses.replace(self, modes=len(modes)))
+
+
+def settle(
+    target: Target, guide: GaussianMixture, count: int, rows: int = _COORDINATES
+) -> tuple[Sample, GaussianMixture]:
+    """Move the guide's modes in all of the leading `rows`, until a sample from it sees the payoff well."""
+    for round_ in range(_MOST_ROUNDS):
+        sample = target.sample(count * (1 + len(guide.shares) // 2), guide)
+        seen = effective_size(np.abs(sample.values) * sample.weights) / len(sample.values)
+        if seen >= _WELL_SEEN or round_ == _MOST_ROUNDS - 1:
+            break
+        moved = CrossEntropy().shape(sample, guide, rows).density
+        assert isinstance(moved, GaussianMixture)
+        guide = moved
+    return sample, guide
+
+
+class _Mode(NamedTuple):
+    mass: float
+    mean: Vector
+    spread: Vector  # At least 1.
+
+
+def _modes(points: Block, masses: Vector, centres: Block, rows: int) -> list[_Mode]:
+    """The moments of the mass nearest to each centre. Modes that have met become one."""
+    owners = (centres @ points[: centres.shape[1]] - 0.5 * np.square(centres).sum(axis=1)[:, None]).argmax(axis=0)
+    found = []
+    for index, centre in enumerate(centres):
+        own = masses * (owners == index)
+        if not own.any():
+            found.append(_Mode(0.0, np.pad(centre, (0, rows))[:rows], np.ones(rows)))
+            continue
+        shares = tempered(own)
+        mean = points[:rows] @ shares
+        spread = np.sqrt(np.square(points[:rows] - mean[:, None]) @ shares)
+        # A coordinate that is moved by noise alone would only add variance.
+        noise = 2.0 / np.sqrt(max(effective_size(shares), 4.0))
+        found.append(_Mode(own.sum(), mean * (np.abs(mean) > noise), np.where(spread > 1 + noise, spread, 1.0)))
+    kept: list[_Mode] = []
+    for mode in sorted(found, key=lambda mode: -mode.mass):
+        near = [index for index, other in enumerate(kept) if np.linalg.norm(mode.mean - other.mean) < SAME_MODE]
+        if near:
+            kept[near[0]] = kept[near[0]]._replace(mass=kept[near[0]].mass + mode.mass)
+        else:
+            kept.append(mode)
+    return kept

@@ -15,7 +15,8 @@ _WIDENINGS = (1.5, 2.5, 4.0, 8.0)
 _SCOUTS = 512
 _CLIMBERS = 96  # Paths around each start, in each round.
 _ROUNDS = 7
-_SAME_MODE = 1.5
+_STRIDE = 1.25
+SAME_MODE = 1.5
 _LEAST_MASS = 1e-6  # Of the largest mode's.
 
 
@@ -30,7 +31,7 @@ def survey(target: Target, most_modes: int = 8) -> GaussianMixture | None:
         kept: list[int] = []
         for mode in np.argsort(-masses):
             negligible = round_ == _ROUNDS - 1 and masses[mode] <= _LEAST_MASS * masses.max()
-            if not negligible and all(np.linalg.norm(modes[mode] - modes[other]) > _SAME_MODE for other in kept):
+            if not negligible and all(np.linalg.norm(modes[mode] - modes[other]) > SAME_MODE for other in kept):
                 kept.append(mode)
         modes, masses = modes[kept], masses[kept]
     if not len(modes):
@@ -71,7 +72,8 @@ def _climb(target: Target, basis: Block, modes: Block) -> tuple[Block, Vector]:
     moved, masses = modes.copy(), np.zeros(len(modes))
     values = np.abs(target(np.hstack([normals + (basis @ mode)[:, None] for mode in modes]))).reshape(len(modes), -1)
     for index, mode in enumerate(modes):
-        exponents = -mode @ leading
+        # One path far inwards would outweigh all the rest, and carry a small mode off to a larger one.
+        exponents = np.minimum(-mode @ leading, _STRIDE * np.linalg.norm(mode))
         mass = values[index] * np.exp(exponents - exponents.max())
         if mass.any():
             moved[index] += leading @ tempered(mass)
