@@ -169,6 +169,14 @@ def test_the_command_gives_the_same_bits_in_process_and_through_a_server(server)
         assert json.loads(done.stdout)["total"] == expected["total"]
 
 
+def test_the_command_prices_a_large_csv_book_in_process():
+    rows = [f"{n};black_scholes;100;30%;0,05;european;call;{100 + n % 20};1" for n in range(1000)]
+    sheet = "\r\n".join(["Id;Model;Spot;Volatility;Rate;Product;Option;Strike;Expiry", *rows])
+    done = price_command("-", "--json", stdin=sheet.encode("utf-16"))
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert_right(json.loads(done.stdout)["results"][990], EUROPEAN)
+
+
 def test_the_command_reports_failed_rows_and_refused_files(server):
     done = price_command("-", "--url", server.url, stdin=DESK_CSV.read_bytes().replace(b"2027-12-17", b"03/04/2027"))
     assert done.returncode == 2 and b"1 of 5 trades failed" in done.stderr

@@ -12,12 +12,14 @@ import pytest
 from tests.servers import ROOT, RedisServer, Server
 from tests.service.books import CSV, await_job, batch, bits, has_results, slow, submit
 from tests.service.trades import EUROPEAN, assert_problem, assert_right, changed
+from tiltmc_service import pricing
 from tiltmc_service.cache.memory import MemoryStore
 from tiltmc_service.cache.redis import RedisStore
 from tiltmc_service.jobs.manager import open_store
 from tiltmc_service.problems import Problem
 from tiltmc_service.schemas.books import JobAnswer
 from tiltmc_service.settings import Settings
+from tiltmc_service.workers.pool import WorkerPool
 
 OTHER_KEY = {"Authorization": "Bearer bob"}
 SMALL = {"trades": [EUROPEAN]}
@@ -84,6 +86,22 @@ def test_single_prices_overtake_a_large_job(replica):
     for _ in range(10):
         assert_right(replica.price(EUROPEAN), EUROPEAN)
     assert len(replica.client.delete(location).json()["results"]) - len(before["results"]) < 100
+
+
+def test_slow_background_calls_leave_a_worker_free_while_callers_come():
+    async def check():
+        pool = WorkerPool(2, int)
+        await pool.started.wait()
+        await pricing.submit(pool.background, time.sleep, 0.3)
+        await pricing.submit(pool.quick, int)
+        held = [pricing.submit(pool.background, time.sleep, 60) for _ in range(3)]
+        await asyncio.sleep(0.1)
+        assert await asyncio.wait_for(pricing.submit(pool.quick, int, "7"), 30) == 7 and pool.background.running == 1
+        for call in held:
+            call.cancel()
+        await pool.close()
+
+    asyncio.run(check())
 
 
 def test_one_key_cannot_see_or_cancel_anothers_job(replica):

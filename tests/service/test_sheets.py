@@ -205,6 +205,7 @@ def test_an_ambiguous_number_fails_its_row_unless_something_settles_it():
     [
         ("quantity", "(1,500.00)", -1500),
         ("quantity", "\u22122", -2),
+        ("quantity", "\uff11\uff0e\uff15", 1.5),
         ("strike", "$ 1,20,000.5", 120_000.5),
         ("expiry", "46556", "2027-06-18"),
         ("expiry", '="18JUN2027"', "2027-06-18"),
@@ -281,6 +282,18 @@ def test_a_bad_cell_fails_its_row(change, saying):
 def test_a_bad_file_is_refused(raw, saying):
     with pytest.raises(Problem, match=saying):
         read(raw)
+
+
+def test_a_column_is_ignored_only_when_asked():
+    noted = sheet([[*row, "Desk Notes" if row is ROWS[0] else "1,5"] for row in ROWS])
+    assert [trade(entry) for entry in read(noted, ignore_columns="trader,desk_notes")] == CLEAN
+    with pytest.raises(Problem, match="ignore_columns"):
+        read(noted)
+
+
+def test_one_stray_byte_leaves_the_rest_as_utf_8():
+    ids = [entry.id for entry in read(DESK.encode().replace(b"Oil", b"\xd6l"))]
+    assert ids[:3] == ["Zürich call", "Zürich hedge", "Öl average"]
 
 
 def test_too_many_rows_are_refused():

@@ -47,6 +47,7 @@ def _book_input() -> dict[str, Any]:
         *(_parameter(name, "As in /price, for every trade.", kind) for name, kind in kinds.items()),
         _parameter("greeks", "As in /price, with commas between them."),
         _parameter("encoding", "Of a CSV book that is not Unicode, such as cp1251."),
+        _parameter("ignore_columns", "Columns of a CSV book that are no field, with commas between them."),
         _parameter("decimal_mark", "Settles a CSV book's 1,234.", enum=list(DIALECT_CHOICES["decimal_mark"])),
         _parameter("date_order", "Settles a CSV book's 03/04/2027.", enum=list(DIALECT_CHOICES["date_order"])),
     ]

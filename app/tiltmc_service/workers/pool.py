@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 INTERRUPT_AFTER_SECONDS = 0.2
 KILL_AFTER_SECONDS = 5.0
 ATTEMPTS = 2
+SLOW_SECONDS = 0.25
+RECENT_SECONDS = 30.0
 _SECRETS = ("TILTMC_API_KEYS", "TILTMC_REDIS_URL")
 
 
@@ -60,6 +62,8 @@ class Lane(Executor):
         self.share = share
         self.waiting: deque[_Call] = deque()
         self.charged = 0.0  # Worker seconds used, over the share.
+        self.running = 0
+        self.last_used = self.last_slow = float("-inf")
         metrics.QUEUE_DEPTH.labels(name).set_function(lambda: len(self.waiting))
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -91,6 +95,7 @@ class WorkerPool:
         for keeper in self._keepers:
             keeper.cancel()
         await asyncio.wait(self._keepers)
+        self.background.running = 0
         while call := self._next_call():
             call.settle(False, WorkerLost("the pool was closed"))
 
@@ -116,12 +121,19 @@ class WorkerPool:
                 break
 
     def _next_call(self) -> _Call | None:
-        while lanes := [lane for lane in self._lanes if lane.waiting]:
+        allowed = (self.quick, self.long) if self._keeps_a_worker_free() else self._lanes
+        while lanes := [lane for lane in allowed if lane.waiting]:
             lane = min(lanes, key=lambda lane: lane.charged)
             self._clock = max(self._clock, lane.charged)
             if not (call := lane.waiting.popleft()).future.cancelled():
                 return call
         return None
+
+    def _keeps_a_worker_free(self) -> bool:
+        """A call cannot be paused, so slow ones in the background must not hold every worker while callers come."""
+        if self.background.running < max(self.ready - 1, 1):
+            return False
+        return time.monotonic() - min(self.background.last_slow, self.quick.last_used) < RECENT_SECONDS
 
     def _abandon(self, call: _Call) -> None:
         def send(stop: Callable[[asyncio.subprocess.Process], None]) -> None:
@@ -179,6 +191,7 @@ class WorkerPool:
                 await sleeper
             call.worker, began = worker, time.monotonic()
             call.attempts += 1
+            call.lane.running, call.lane.last_used = call.lane.running + 1, began
             try:
                 call.settle(*await _exchange(worker, call.message))
             except (EOFError, OSError, asyncio.CancelledError):
@@ -190,6 +203,9 @@ class WorkerPool:
                 return
             finally:
                 call.worker = None
+                call.lane.running -= 1
+                if time.monotonic() - began > SLOW_SECONDS:
+                    call.lane.last_slow = time.monotonic()
                 call.lane.charged += (time.monotonic() - began) / call.lane.share
 
 

@@ -10,6 +10,8 @@ from tiltmc_service.schemas import MODELS, PRODUCTS, PriceOptions, Schema
 from tiltmc_service.schemas.base import MOST_ERRORS
 from tiltmc_service.schemas.methods import PROPOSALS
 
+IGNORED = "-"
+
 
 class Target(NamedTuple):
     path: tuple[str, ...]  # Within a trade.
@@ -76,17 +78,21 @@ def all_targets() -> dict[str, list[Target]]:
     return named
 
 
-def read_header(header: Row) -> list[str]:
-    """Each column's proper name, or nothing where it has none."""
+def read_header(header: Row, ignored: str) -> list[str]:
+    """Each column's proper name; nothing where it has none, and `IGNORED` where `ignored` lists it."""
+    unwanted = {squashed(name) for name in ignored.split(",")} - {""}
     known = {squashed(name): name for name in all_targets()} | {"model.type": "model", "product.type": "product"}
     names: list[str] = []
     errors: list[FieldError] = []
     for position, cell in enumerate(header.cells):
         name = known.get(squashed(cell.lstrip("#")), "")
         place = f"row {header.number}, column {letter(position)}"
-        if cell and not name:
+        if squashed(cell) in unwanted:
+            name = IGNORED
+        elif cell and not name:
             nearest = nearest_name(cell, known.values())
-            remedy = f"did you mean '{nearest}'?" if nearest else "remove the column, or name a field of /price"
+            remedy = f"did you mean '{nearest}'? If not, " if nearest else ""
+            remedy += "list it in ignore_columns, or remove it"
             errors.append(FieldError(ascii(cell[:40])[1:-1], f"{place}: unknown column {quoted(cell)}; {remedy}"))
         elif name and name in names:
             errors.append(FieldError(name, f"{place}: the column '{name}' appears twice; keep one"))

@@ -5,6 +5,7 @@ import re
 from tiltmc_service.problems import quoted
 
 _SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_SIGNS |= {code + 0xFEE0: code for code in b"0123456789.,+-%"}  # Full-width forms.
 _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|JPY|CHF)"
 _DRESSED = re.compile(
     rf"(?P<sign>[+-]?) ?(?:{_CURRENCY} *)?(?P<inner>-?)(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)"

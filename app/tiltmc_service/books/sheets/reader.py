@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from tiltmc_service.books.sheets import dates, numbers
 from tiltmc_service.books.sheets.cells import Cell, Style, items, read_cell
-from tiltmc_service.books.sheets.columns import Target, all_targets, letter, read_header, trade_targets
+from tiltmc_service.books.sheets.columns import IGNORED, Target, all_targets, letter, read_header, trade_targets
 from tiltmc_service.books.sheets.table import Row, read_table, squashed
 from tiltmc_service.problems import FieldError, invalid, quoted, suggest
 from tiltmc_service.schemas import MODELS, PRODUCTS
@@ -19,7 +19,7 @@ from tiltmc_service.settings import Settings, variable
 _AMOUNTS = {"spot", "strike", "strikes", "barrier", "level", "knock_out", "initial", "running_extreme", "past_fixings"}
 _PER_ASSET = ("spot", "initial")  # Lists wherever there is a correlation.
 _RATE_PRODUCTS = ("cap", "swaption")
-_GUESSED = "The file is not UTF-8, so this id was read as Windows-1252; if it looks wrong, set encoding."
+_GUESSED = "Bytes of the file that are not UTF-8 were read as Windows-1252; if this id looks wrong, set encoding."
 
 
 class Dialect(NamedTuple):
@@ -28,6 +28,7 @@ class Dialect(NamedTuple):
     encoding: str | None = None
     decimal_mark: str | None = None
     date_order: str | None = None
+    ignore_columns: str = ""
 
 
 class RowTrade(NamedTuple):
@@ -40,7 +41,7 @@ class RowTrade(NamedTuple):
 def read_rows(raw: bytes, dialect: Dialect, settings: Settings) -> Iterator[RowTrade]:
     """A fault of the whole file raises a Problem. A fault of one row stays with that row."""
     table = read_table(raw, dialect.encoding)
-    names = read_header(table.header)
+    names = read_header(table.header, dialect.ignore_columns)
     below = (row for row in table.rows if row.cells != table.header.cells)  # Pasted sheets repeat their header.
     rows = list(islice(below, settings.max_trades + 1))
     if len(rows) > settings.max_trades:
@@ -95,7 +96,7 @@ def _at(row: Row, position: int | None) -> str:
 
 def _read_row(row: Row, names: list[str], delimiter: str, cell: Callable[[str, Target, bool], Cell]) -> RowTrade:
     texts = {name: _unwrapped(text) for name, text in zip(names, row.cells, strict=False) if name and text}
-    texts = {name: text for name, text in texts.items() if text}
+    texts = {name: text for name, text in texts.items() if text and name != IGNORED}
     found = RowTrade(row.number, {"id": texts.pop("id")} if "id" in texts else {}, [], [])
 
     def refuse(field: str, column: str, message: str) -> None:
@@ -108,6 +109,8 @@ def _read_row(row: Row, names: list[str], delimiter: str, cell: Callable[[str, T
             refuse("", letter(position), f"{quoted(text)} is under no header; {remedy}")
     if delimiter in found.trade.get("id", "") and "\n" in found.trade["id"]:
         refuse("id", "id", 'a stray quote (") seems to have joined several rows into this cell; remove it')
+    if "model" not in texts and "product" not in texts:
+        refuse("model.type", "model", "this row has no model and no product; if it is a total or a note, remove it")
     for part, known in (("model", _MODEL_NAMES), ("product", _PRODUCT_NAMES)):
         text = texts.pop(part, "")
         found.trade[part] = {"type": known.get(squashed(text))}

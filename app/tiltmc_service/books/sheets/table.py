@@ -23,6 +23,7 @@ _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 100
 _MOST_COLUMNS = 16_384  # A worksheet's width.
 _END = "\x00"  # No text holds it, so it is a row of its own unless an open quote swallowed it.
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\x1a"))
 
 
@@ -54,7 +55,12 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
         if named and named != "utf-8":
             place = f"byte {error.start + 1}" if isinstance(error, UnicodeDecodeError) else "the file"
             raise _malformed(f"{place} is not valid {named}; save the file as UTF-8") from None
-    return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    text = raw.decode("utf-8", "surrogateescape")
+    strays = len(raw) - len(text.encode(errors="ignore"))
+    if len(raw) - len(text) < strays:
+        return raw.decode("cp1252", "replace"), True
+    return text.translate(_STRAY_BYTES), True  # UTF-8 in the main, with a few bytes pasted in.
 
 
 def read_table(raw: bytes, encoding: str | None = None) -> Table:
