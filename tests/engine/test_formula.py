@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -252,3 +254,10 @@ def test_any_text_gives_finite_payoffs_or_a_clear_refusal(text, spots):
     else:
         assert payoffs.shape == (8,) and np.isfinite(payoffs).all()
         assert payoffs[3] == pytest.approx(run(text, spots[..., 3:4])[0])  # No path sees another.
+
+
+def test_the_manual_lists_every_function_and_its_example_runs():
+    page = (Path(__file__).parents[2] / "docs/models-and-products.md").read_text()
+    assert all(f"`{name}" in page for name in FUNCTIONS)
+    [example] = re.findall(r"```text\n(.*?)```", page, re.DOTALL)
+    assert -100 < priced(example, THREE, (0, 0.5, 1), accuracy=Accuracy(paths=1024)).price < 30

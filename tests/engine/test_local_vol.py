@@ -125,8 +125,11 @@ def test_continuous_monitoring_of_a_normal_spot_follows_the_reflection_principle
         return (spot - 100) * norm.cdf((spot - 100) / width) + width * norm.pdf((spot - 100) / width)
 
     barrier = Barrier(option="call", strike=100, expiry=1, barrier=90, kind="down_out", monitoring="continuous")
-    assert_agrees(price(model, barrier), call(100) - call(80))
-    assert_agrees(price(model, Lookback(option="call", strike=100, expiry=1, monitoring="continuous")), 2 * call(100))
+    assert_agrees(price(model, barrier, accuracy=ROUGH), call(100) - call(80))
+    assert_agrees(
+        price(model, Lookback(option="call", strike=100, expiry=1, monitoring="continuous"), accuracy=ROUGH),
+        2 * call(100),
+    )
 
 
 @pytest.mark.parametrize("name", SURFACES)

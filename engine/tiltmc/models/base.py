@@ -47,7 +47,7 @@ class Steps(NamedTuple):
     variances: Cube
     log_discounts: Vector  # At time 0 and at each step's end.
     extra: Block  # The normals that the product asked for.
-    skews: Vector | None = None  # By step: how its variance grows with the log-spot, where that is not zero.
+    skews: Block | None = None  # [step, path]: how the variance grows with the log-spot, where that is not zero.
 
 
 class Paths(NamedTuple):

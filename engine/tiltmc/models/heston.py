@@ -116,7 +116,8 @@ class _HestonSimulation(Lognormal):
         steps = None
         if self._continuous:
             extra = normals[len(normals) - self.noise.extra :]
-            steps = Steps(spots[:-1], spots[1:], integrals[:, None], self.carry.log_discounts, extra, self._skews)
+            skews = self._skews[:, None].repeat(normals.shape[1], axis=1)
+            steps = Steps(spots[:-1], spots[1:], integrals[:, None], self.carry.log_discounts, extra, skews)
         carry = self.carry
         return Paths(spots[self.date_stops], carry.discounts, carry.expiry_discount, steps, carry.on_dates(variances))
 

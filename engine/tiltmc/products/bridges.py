@@ -33,8 +33,8 @@ def extreme(steps: Steps, side: float) -> Vector:
     return _extreme(*_shape(steps), np.ascontiguousarray(steps.extra), side)
 
 
-def _shape(steps: Steps) -> tuple[Cube, Cube, Cube, Vector]:
-    skews = np.zeros(len(steps.opening)) if steps.skews is None else steps.skews
+def _shape(steps: Steps) -> tuple[Cube, Cube, Cube, Block]:
+    skews = np.zeros((1, steps.opening.shape[2])) if steps.skews is None else steps.skews
     return steps.opening, steps.closing, steps.variances, skews
 
 
@@ -50,16 +50,16 @@ def _hit_chance(start: float, end: float, variance: float, skew: float) -> float
 
 
 @kernel
-def _survival(opening: Cube, closing: Cube, variances: Cube, skews: Vector, barrier: float, side: float) -> Vector:
+def _survival(opening: Cube, closing: Cube, variances: Cube, skews: Block, barrier: float, side: float) -> Vector:
     steps, assets, width = opening.shape
     alive, log_barrier = np.ones(width), math.log(barrier)
     for step in range(steps):
-        skew = side * skews[step]
+        skew = skews[step % len(skews)]
         for asset in range(assets):
             first, last, variance = opening[step, asset], closing[step, asset], variances[step, asset]
             for p in range(width):
                 start, end = _clearance(first[p], log_barrier, side), _clearance(last[p], log_barrier, side)
-                alive[p] *= 1.0 - _hit_chance(start, end, variance[p], skew)
+                alive[p] *= 1.0 - _hit_chance(start, end, variance[p], side * skew[p])
     return alive
 
 
@@ -68,7 +68,7 @@ def _discounted_hit(
     opening: Cube,
     closing: Cube,
     variances: Cube,
-    skews: Vector,
+    skews: Block,
     log_discounts: Vector,
     normals: Vector,
     barrier: float,
@@ -77,12 +77,12 @@ def _discounted_hit(
     steps, _, width = opening.shape
     alive, value, log_barrier = np.ones(width), np.zeros(width), math.log(barrier)
     for step in range(steps):
-        skew = side * skews[step]
+        skew = skews[step % len(skews)]
         first, last, variance = opening[step, 0], closing[step, 0], variances[step, 0]
         before, change = log_discounts[step], log_discounts[step + 1] - log_discounts[step]
         for p in range(width):
             start, signed_end = _clearance(first[p], log_barrier, side), side * (simd.log(last[p]) - log_barrier)
-            hit = _hit_chance(start, max(signed_end, 0.0), variance[p], skew)
+            hit = _hit_chance(start, max(signed_end, 0.0), variance[p], side * skew[p])
             start, end = max(start, 1e-30), max(abs(signed_end), 1e-30)
             spread = 0.5 * normals[p] * normals[p] * variance[p] / (start * end)
             ratio = 1.0 + spread + math.sqrt(spread * (spread + 2.0))
@@ -94,16 +94,16 @@ def _discounted_hit(
 
 
 @kernel
-def _extreme(opening: Cube, closing: Cube, variances: Cube, skews: Vector, normals: Block, side: float) -> Vector:
+def _extreme(opening: Cube, closing: Cube, variances: Cube, skews: Block, normals: Block, side: float) -> Vector:
     steps, _, width = opening.shape
     best = np.full(width, -800.0)
     for step in range(steps):
-        skew = side * skews[step]
+        skew = skews[step % len(skews)]
         first, last, variance, normal = opening[step, 0], closing[step, 0], variances[step, 0], normals[step]
         for p in range(width):
             start, end = side * simd.log(first[p]), side * simd.log(last[p])
             exponential = max(-simd.log(simd.normal_cdf(-normal[p])), 0.0)
-            lean = 0.25 * skew * exponential
+            lean = 0.25 * side * skew[p] * exponential
             reach = lean + math.sqrt(lean * lean + (end - start) ** 2 + 2.0 * variance[p] * exponential)
             best[p] = max(best[p], 0.5 * (start + end + max(reach, abs(end - start))))
     for p in range(width):

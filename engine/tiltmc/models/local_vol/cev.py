@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import exprel, gammainc, gammaincc, ndtri, wrightomega
 
 from tiltmc import checks, simd
-from tiltmc.arrays import Block, Vector
+from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.compiler import inline, kernel
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import Bump
@@ -61,10 +61,10 @@ class CEVScheme:
                 message = f"above 1 makes a bubble: the spot's mean falls short of its forward by a share of {lost:.2g}"
                 raise InvalidInput("model.cev.beta", f"{message}, so prices are not unique. Lower beta or sigma")
 
-    def simulate(self, normals: Block, with_variances: bool) -> tuple[Block, Block]:
-        """The spots at each time, and the log-spot's variance over each step."""
+    def simulate(self, normals: Block, bridged: bool) -> tuple[Block, Cube]:
+        """The spots at each time, and if `bridged`, each step's variance and skew: see `Steps`."""
         near, density, table = _near_zero(self._beta)
-        return _simulate(normals, self._forwards, self._deviations, self._beta, near, density, table, with_variances)
+        return _simulate(normals, self._forwards, self._deviations, self._beta, near, density, table, bridged)
 
 
 @functools.lru_cache(maxsize=16)
@@ -136,10 +136,10 @@ def _simulate(
     near: float,
     density: float,
     table: Block,
-    with_variances: bool,
-) -> tuple[Block, Block]:
+    bridged: bool,
+) -> tuple[Block, Cube]:
     steps, width = normals.shape
-    spots, variances = np.empty((steps + 1, width)), np.empty((steps * with_variances, width))
+    spots, bridges = np.empty((steps + 1, width)), np.empty((2, steps * bridged, width))
     spots[0] = forwards[0]
     levels, scales, growths = np.ones(width), np.ones(width), np.empty(width)
     for step in range(steps):
@@ -153,15 +153,16 @@ def _simulate(
                 log_distance = -simd.log(size * scales[p] * (1.0 - beta) + 1e-30)
                 growth = _absorbing_growth(log_distance, 0.5 / (1.0 - beta), density, table, normal[p])
                 growths[p] = growth if size * scales[p] > near else growths[p]
-        if with_variances:
-            variances[step] = scales
+        if bridged:
+            bridges[0, step] = scales
         for p in range(width):
             levels[p] *= growths[p]
             out[p] = forward * levels[p]
             scale = simd.exp(min((beta - 1.0) * simd.log(levels[p]), 150.0))
             scales[p] = scale if levels[p] > 0.0 else 0.0
-        if with_variances:
-            opening = variances[step]
+        if bridged:
+            variance, skew = bridges[0, step], bridges[1, step]
             for p in range(width):
-                opening[p] *= size * size * simd.clip(scales[p], 0.5 * opening[p], 2.0 * opening[p])
-    return spots, variances
+                variance[p] *= size * size * simd.clip(scales[p], 0.5 * variance[p], 2.0 * variance[p])
+                skew[p] = 2.0 * (beta - 1.0) * variance[p]
+    return spots, bridges

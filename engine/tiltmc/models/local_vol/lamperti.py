@@ -72,11 +72,11 @@ class SurfaceScheme:
         # Moneyness stays that of the unbumped spot, which holds the local volatility function fixed.
         return self._market.spot * np.exp((carry.log_growth - carry.excess_growth)[:, 0]), smiles, tables, grids
 
-    def simulate(self, normals: Block, with_variances: bool) -> tuple[Block, Block]:
-        """The spots at each time, and the log-spot's variance over each step."""
+    def simulate(self, normals: Block, bridged: bool) -> tuple[Block, Cube]:
+        """The spots at each time, and if `bridged`, each step's variance and skew: see `Steps`."""
         start, elapsed = math.log1p(self._bump.spot), self._bump.elapsed
         nudges = np.diff(self._carry.excess_growth[:, 0])  # A real-world drift moves the moneyness.
-        return _simulate(normals, self._carry.steps, nudges, *self._terms, start, elapsed, with_variances)
+        return _simulate(normals, self._carry.steps, nudges, *self._terms, start, elapsed, bridged)
 
 
 @inline
@@ -96,10 +96,10 @@ def _simulate(
     grids: Block,
     start: float,
     elapsed: float,
-    with_variances: bool,
-) -> tuple[Block, Block]:
+    bridged: bool,
+) -> tuple[Block, Cube]:
     steps, width = normals.shape
-    spots, variances = np.empty((steps + 1, width)), np.empty((steps * with_variances, width))
+    spots, bridges = np.empty((steps + 1, width)), np.empty((2, steps * bridged, width))
     spots[0] = forwards[0] * math.exp(start)
     moneyness, y, opening = np.full(width, start), np.empty(width), np.zeros(width)
     for step in range(steps):
@@ -121,7 +121,7 @@ def _simulate(
                     more = max(elapsed * ((opening[p] / _look_up(volatilities, y[p] * density)) ** 2 - 1.0), -span)
                     y[p] += more * _look_up(drifts, y[p] * density)
                     normal[p] *= math.sqrt(1.0 + more / max(span, 1e-300))
-        if with_variances:
+        if bridged:
             for p in range(width):
                 opening[p] = _look_up(volatilities, y[p] * density)
         for p in range(width):
@@ -131,8 +131,13 @@ def _simulate(
             moneyness[p] = _look_up(back, y[p] * density)
         for p in range(width):
             out[p] = forward * simd.exp(moneyness[p])
-        if with_variances:
-            variance = variances[step]
+        if bridged:
+            variance, skew = bridges[0, step], bridges[1, step]
             for p in range(width):
-                variance[p] = span * opening[p] * _look_up(volatilities, y[p] * density)
-    return spots, variances
+                closing = _look_up(volatilities, y[p] * density)
+                variance[p] = span * opening[p] * closing
+                # The drift is -(volatility + its slope) / 2. Both are read in the middle of the step.
+                middle = (y[p] - 0.5 * root * normal[p]) * density
+                volatility = _look_up(volatilities, middle)
+                skew[p] = -2.0 * span * volatility * (2.0 * _look_up(drifts, middle) + volatility)
+    return spots, bridges

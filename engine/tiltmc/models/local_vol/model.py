@@ -96,9 +96,10 @@ class _LocalVolSimulation(Simulation):
         self.cost = steps * (4.0 + 2.0 * timeline.continuous)
 
     def paths(self, normals: Block) -> Paths:
-        spots, variances = self._scheme.simulate(normals[: len(self.carry.steps)], self._continuous)
+        spots, bridges = self._scheme.simulate(normals[: len(self.carry.steps)], self._continuous)
         cube = spots[:, None]
         if not self._continuous:
             return self.carry.paths(cube)
         extra = normals[len(normals) - self.noise.extra :]
-        return self.carry.paths(cube, Steps(cube[:-1], cube[1:], variances[:, None], self.carry.log_discounts, extra))
+        steps = Steps(cube[:-1], cube[1:], bridges[0, :, None], self.carry.log_discounts, extra, bridges[1])
+        return self.carry.paths(cube, steps)
