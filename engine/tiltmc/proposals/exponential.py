@@ -20,7 +20,7 @@ from tiltmc.proposals.projected import Projected
 from tiltmc.proposals.samples import masses_of
 from tiltmc.proposals.subspaces import gradient_basis
 
-_START_QUANTILES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5)
+_START_QUANTILES = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5)
 _RATE_FACTORS = (0.7, 0.85, 1.0)
 _DEFENCES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.95)
 
@@ -74,11 +74,13 @@ class Exponential(Piloted):
         paying = paying[np.argsort(direction @ sample.points[:, paying])]
         points, masses = direction @ sample.points[:, paying], masses[paying]
         squares = np.square(masses) / sample.weights[paying]
-        tails = []
-        for first in np.searchsorted(masses.cumsum(), _START_QUANTILES):
-            # The payoff may begin anywhere in the gap before a paying point, so the tail starts a few gaps early.
-            start = float(2 * points[first] - points[min(first + 5, len(points) - 1)] - 1e-6)
-            rate = masses[first:].sum() / (masses[first:] @ (points[first:] - start))
+        # A payoff may begin anywhere in the gap before its first point. So a tail starts before that gap, or else
+        # leaves out some paying points, whose weights then show what that costs.
+        everywhere, tails = np.sort(direction @ sample.points), []
+        earliest = everywhere[max(np.searchsorted(everywhere, points[0]) - 2, 0)] - 1e-6
+        later = points[np.searchsorted(masses.cumsum(), _START_QUANTILES)] + 1e-6
+        for start in np.r_[earliest, later[later < points[-1]]].tolist():
+            rate = masses[points > start].sum() / (masses @ np.maximum(points - start, 0.0))
             for factor, defence in itertools.product(_RATE_FACTORS, _DEFENCES):
                 tails.append(ExponentialTail(start, float(factor * rate), centre, defence))
         best = min(tails, key=lambda tail: squares @ tail.weights(points))
