@@ -18,7 +18,7 @@ def test_only_the_pages_own_files_are_served(server):
         assert server.client.get(f"/page/{name}").status_code == 404
 
 
-def test_it_asks_for_a_key_waits_for_the_start_and_notices_the_end(open_desk):
+def test_it_asks_for_a_key_and_notices_when_the_server_goes(open_desk):
     with Server(ready=False, api_keys="open-sesame-0123456789") as guarded:
         desk = open_desk(url=guarded.url)
         expect(desk["#key"]).to_be_focused()
