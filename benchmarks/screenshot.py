@@ -14,7 +14,7 @@ def main() -> None:
     if not find_chromium():
         raise SystemExit(NO_BROWSER)
     with Server(workers=1) as server, chromium() as browser:
-        desk = Desk(browser, server.url, viewport={"width": 1360, "height": 780}, device_scale_factor=1.25)
+        desk = Desk(browser, server.url, viewport={"width": 1400, "height": 800})
         desk.settle("race")
         desk["#spot"].fill("0.5")  # A tick, to show a warm price.
         desk.settle("race")
