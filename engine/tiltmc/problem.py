@@ -37,7 +37,7 @@ class Problem:
         self.noise = self.simulation.noise
         self.cost = 2.0 + self.simulation.cost + product.cost_per_date * len(self.timeline.dates) * model.assets
         self.jumps = product.jumps
-        follows = rule and isinstance(product, Exercisable) and product.following(rule, model, self.simulation, bump)
+        follows = rule and isinstance(product, Exercisable) and product.following(rule, model, self.simulation)
         self._holder = follows or None
 
     def __call__(self, normals: Block) -> Vector:
@@ -51,7 +51,9 @@ class Problem:
         return problem
 
     def bumped(self, bump: Bump) -> "Problem":
-        return Problem(self.trade, self.refinement, self.rule, bump)
+        problem = Problem(self.trade, self.refinement, self.rule, bump)
+        problem._holder = self._holder and self._holder.bumped(problem.simulation, bump)
+        return problem
 
     def coarser(self, halvings: int) -> "Problem":
         return Problem(self.trade, self.refinement - halvings, self.rule)

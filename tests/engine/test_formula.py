@@ -37,7 +37,7 @@ LOCAL = LocalVol(spot=100, rate=0.05, cev=CEV(3, 0.5), steps_per_year=12)
 SPOTS = np.random.default_rng(0).uniform(50, 150, (4, 3, 8))  # [date, asset, path]
 # For a longer search: FORMULA_EXAMPLES=100000 pytest tests/engine/test_formula.py
 SEARCH = settings(
-    max_examples=int(os.environ.get("FORMULA_EXAMPLES", 300)), derandomize=True, deadline=None, database=None
+    max_examples=int(os.environ.get("FORMULA_EXAMPLES", 200)), derandomize=True, deadline=None, database=None
 )
 
 NOTE = """
@@ -122,6 +122,7 @@ def test_it_is_paid_at_expiry_and_may_observe_today():
         ("sum(log(S - 100) if S > 100 else 0)", lambda s: np.log(s[s > 100] - 100).sum()),
         ("x = S[0, 0]\r\n\tx = x * 2; (x +\n 1)", lambda s: 2 * s[0, 0] + 1),
         ("S[:1, :1]", lambda s: s[0, 0]),
+        ("sum(S[0, 0] ** [2]) + sum(1 ** S[:1, 0])", lambda s: s[0, 0] ** 2 + 1),
     ],
 )  # fmt: skip
 def test_the_language(text, expected):

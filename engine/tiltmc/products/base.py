@@ -123,6 +123,9 @@ class RuleFollower(Protocol):
     def payoffs(self, normals: Block, raw: bool = False) -> Vector:
         """Discounted. `raw` leaves out any hedge."""
 
+    def bumped(self, simulation: Simulation, bump: Bump) -> "RuleFollower":
+        """The same holder on a bumped market's `simulation`."""
+
 
 class Exercisable(ABC):
     """A product whose holder decides. Its rule is fitted on pilot paths and kept in the plan."""
@@ -131,7 +134,7 @@ class Exercisable(ABC):
     def fit_rule(self, model: Model, refinement: int, budget: RuleBudget, hedged: bool) -> Rule: ...
 
     @abstractmethod
-    def following(self, rule: Rule, model: Model, simulation: Simulation, bump: Bump) -> RuleFollower: ...
+    def following(self, rule: Rule, model: Model, simulation: Simulation) -> RuleFollower: ...
 
 
 @dataclass(frozen=True, kw_only=True)

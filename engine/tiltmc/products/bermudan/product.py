@@ -120,8 +120,8 @@ class Bermudan(Product, Exercisable):
         joined: list[Any] = [None if own[0] is None else np.concatenate(own, -1) for own in zip(*samples, strict=True)]
         return Sample(*joined)
 
-    def following(self, rule: Any, model: Model, simulation: Simulation, bump: Bump) -> Holder:
-        return Holder(self._terms, rule, model, simulation, bump)
+    def following(self, rule: Any, model: Model, simulation: Simulation) -> Holder:
+        return Holder(self._terms, rule, model, simulation)
 
 
 def _started_at(model: Any, log_move: float, travel: float) -> tuple[Model, Bump]:

@@ -38,7 +38,7 @@ def choose(condition: Array, taken: Array, otherwise: Array) -> Array:
 
 def _power(base: Array, exponent: Array) -> Array:
     # NumPy has fast paths for a scalar exponent such as 2.
-    return _keeping_nan(base ** (exponent.item() if exponent.size == 1 else exponent), base, exponent)
+    return _keeping_nan(base ** (exponent.item() if exponent.shape == (1,) else exponent), base, exponent)
 
 
 def _running(combine: Any) -> Callable[..., Array]:
