@@ -17,6 +17,7 @@ def main() -> None:
         desk = Desk(browser, server.url, viewport={"width": 1400, "height": 800})
         desk.settle("race")
         desk["#spot"].fill("0.5")  # A tick, to show a warm price.
+        desk["#spot"].blur()
         desk.settle("race")
         picture = desk.page.screenshot(animations="disabled")
     if desk.faults or len(picture) > MOST_BYTES:
