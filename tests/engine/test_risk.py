@@ -91,7 +91,8 @@ def test_a_tail_in_one_asset_of_many_is_found():
     spots = [ref.spots_at([HORIZON], shock[None])[0] for shock in (first, 0.1 * first + 0.99**0.5 * other)]
     result = measure_risk(market, book, HORIZON, levels=(0.999,))
     law = ref.Law(result.value + np.maximum(100 - spots[0], 0) + 300 * np.maximum(spots[1] - 125, 0))
-    assert result.measures[0]["es"]["value"] == pytest.approx(law.es(0.999), rel=0.02) and result.paths <= 2**16
+    assert result.measures[0]["es"]["value"] == pytest.approx(law.es(0.999), rel=0.02)
+    assert result.converged and result.paths <= 2**20  # Crude sampling would need hundreds of millions.
 
 
 def test_a_book_that_cannot_lose_has_a_negative_var():

@@ -45,16 +45,17 @@ class Counter(NamedTuple):
     sampling: Sampling
     seed: int
 
-    @property
-    def paths_today(self) -> int:
-        """For each scenario. About as many continuations bear on a shortfall."""
-        return max(self.survey.continuations // 8, 2) if self.book.horizon.is_nested else 2
+    def resized(self, continuations: int, paths_today: int) -> "Counter":
+        return self._replace(survey=self.survey._replace(continuations=continuations, paths_today=paths_today))
 
     @property
     def cost(self) -> float:
         """Modelled nanoseconds for a scenario."""
         today = self.book.today
-        return self.book.cost(self.survey.continuations) + today.is_nested * self.paths_today * today.continuation_cost
+        return (
+            self.book.cost(self.survey.continuations)
+            + today.is_nested * self.survey.paths_today * today.continuation_cost
+        )
 
     @property
     def width(self) -> int:
@@ -63,7 +64,7 @@ class Counter(NamedTuple):
     def count_range(self, first: int, stop: int, seconds: float = math.inf) -> Histogram:
         """Scenarios `first` up to `stop`, or as many whole blocks as there is time for, and at least one."""
         deadline, book, groups = time.monotonic() + seconds, self.book, self.sampling.groups
-        sampler, edges, ratio = _Sampler(self), self.survey.edges, self.paths_today
+        sampler, edges, ratio = _Sampler(self), self.survey.edges, self.survey.paths_today
         shape = (book.grids + book.horizon.is_nested, groups, len(edges) + 1)
         masses, moments, squares, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape[2]), np.zeros(groups)
         today, by_spot, lowest, highest = np.zeros((book.grids, groups)), np.zeros(SPOT_SUMS), math.inf, -math.inf

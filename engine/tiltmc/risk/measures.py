@@ -181,7 +181,7 @@ def _figures(draws: Block, nesting: Block, step: Block, correction: Any, allowan
     below, above = np.maximum(-low, least), np.maximum(high, least)
     biases = allowance * nesting, _STEP_ALLOWANCE * step
     allowed = np.abs(biases[0][0]) + np.abs(biases[1][0])
-    sure = [np.maximum(np.abs(bias[0]) - bias[1:].std(axis=0), 0.0) for bias in biases]
+    sure = [np.maximum(np.abs(bias[0]) - 2 * bias[1:].std(axis=0), 0.0) for bias in biases]
     sampling = 0.5 * (below + above) + allowed - sure[0] - sure[1]
     return Figures(values, below + allowed, above + allowed, sampling, *sure)
 

@@ -63,7 +63,7 @@ def explorer(widened: int, directions: Block | None = None) -> Mixture:
     return Mixture(np.r_[0.25, 0.25, np.full(len(shifts), 0.5 / len(shifts))], shifts, widened)
 
 
-def fit(points: Block, weights: Vector, squares: Vector, modes: int, widened: int) -> Mixture:
+def fit(points: Block, weights: Vector, squares: Vector, modes: int, widened: int, directions: Block | None) -> Mixture:
     """Minimise the second moment on a fixed pilot, sum(weights * squares * own weights), as LSIS does.
 
     `squares` is the squared integrand. Clusters of its points start the shifts, and damped Newton steps follow.
@@ -72,7 +72,7 @@ def fit(points: Block, weights: Vector, squares: Vector, modes: int, widened: in
     if not used.any():
         return explorer(widened)
     points, masses = points[:, used], (weights * squares)[used]
-    shifts, sizes = _clusters(points, weights[used] * np.sqrt(squares[used]), min(modes, MOST_MODES))
+    shifts, sizes = _clusters(points, weights[used] * np.sqrt(squares[used]), min(modes, MOST_MODES), directions)
     mixture = Mixture(_whole_shares(np.r_[0.0, 0.0, sizes]), shifts, widened)
     best, least = mixture, math.inf
     for _ in range(_FIT_ROUNDS):
@@ -81,12 +81,12 @@ def fit(points: Block, weights: Vector, squares: Vector, modes: int, widened: in
         if (moment := float(masses @ own)) < least:
             best, least = mixture, moment
         pulls = parts * (masses * own * own)
-        shifts = 0.5 * (mixture.shifts + _shrunk_means(points, pulls[2:]))
+        shifts = 0.5 * (mixture.shifts + _shrunk_means(points, pulls[2:], directions))
         mixture = Mixture(_whole_shares(np.sqrt(mixture.shares * pulls.sum(axis=1))), shifts, widened)
     return best
 
 
-def _clusters(points: Block, masses: Vector, count: int) -> tuple[Block, Vector]:
+def _clusters(points: Block, masses: Vector, count: int, directions: Block | None) -> tuple[Block, Vector]:
     """Weighted k-means, seeded as in k-means++, so that a book with two tails gets a shift for each."""
     random, chances, nearest = np.random.default_rng(0), masses, np.full(len(masses), np.inf)
     seeds = []
@@ -98,16 +98,29 @@ def _clusters(points: Block, masses: Vector, count: int) -> tuple[Block, Vector]
     for _ in range(6):
         labels = (centres @ points - 0.5 * np.square(centres).sum(axis=1)[:, None]).argmax(axis=0)
         members = masses * (labels == np.unique(labels)[:, None])
-        centres = _shrunk_means(points, members)
+        centres = _shrunk_means(points, members, directions)
     return centres, members.sum(axis=1)
 
 
-def _shrunk_means(points: Block, masses: Block) -> Block:
-    """A mean for each row of `masses`. Among many coordinates, those within two standard errors of 0 are noise."""
+def _shrunk_means(points: Block, masses: Block, directions: Block | None) -> Block:
+    """A mean for each row of `masses`. Among many coordinates, those within a few standard errors of 0 are noise.
+
+    A move of one asset is small in every coordinate, so it is first looked for along `directions`.
+    """
     masses = masses / (masses.sum(axis=1, keepdims=True) + 1e-300)
     means = masses @ points.T
-    noise = 4.0 * (len(points) > 2) * np.square(masses).sum(axis=1, keepdims=True)
-    return np.where(np.square(means) > noise, means, 0.0)
+    noise = max(2 * math.log(len(points)), 4.0) * (len(points) > 2) * np.square(masses).sum(axis=1, keepdims=True)
+
+    def clear(values: Block) -> Block:
+        return np.where(np.square(values) > noise, values, 0.0)
+
+    if directions is None:
+        return clear(means)
+    nearest = directions[np.abs(means @ directions.T).argmax(axis=1)]
+    along = nearest * (means * nearest).sum(axis=1, keepdims=True)
+    plain, guided = clear(means), along + clear(means - along)
+    is_closer = np.square(means - guided).sum(axis=1) + 8 * noise[:, 0] < np.square(means - plain).sum(axis=1)
+    return np.where(is_closer[:, None], guided, plain)
 
 
 def _whole_shares(wanted: Vector) -> Vector:

@@ -163,6 +163,9 @@ class RiskRun:
         # Sobol's error falls about as 1 / n at best, and its points come in powers of two.
         doublings = math.log2(lack) * (1 if counter.sampling.sampler == "sobol" else 2)
         self._goal = min(count << min(max(round(doublings), 1), 4 if counter.cost < 1e3 else 1), MOST_PATHS)
+        continuations, paths_today = counter.survey.continuations, counter.survey.paths_today
+        if reading.today.sampling[0] > 0.5 * es.sampling.min() and paths_today < max(continuations, 64):
+            self._counter = counter.resized(continuations, 4 * paths_today)  # Later sums still merge with these.
         self.progress = max(self.progress, min(lack**-2, 0.99), 1 - 1e9 * self.seconds_left() / cap)
         return None
 
@@ -176,7 +179,7 @@ class RiskRun:
             now = counter.survey.continuations
             more = min(now * (4 if excess[worst] > 1.5 else 2), most_continuations(self._request, counter.book))
             if more > now:
-                self._restart(counter._replace(survey=counter.survey._replace(continuations=more)))
+                self._restart(counter.resized(more, max(counter.survey.paths_today, more // 8)))
             return more > now
         if 8 * FEWEST_SCENARIOS * counter.cost < 1e6 * cap:
             self._refinement = counter.book.refinement + (2 if excess[worst] > 2 else 1)

@@ -28,6 +28,7 @@ class Survey(NamedTuple):
     edges: Vector  # Of the bins that losses are counted in.
     spot_range: tuple[float, float]
     continuations: int
+    paths_today: int  # For each scenario.
     quantiles: Vector  # A rough VaR for each level,
     excesses: Vector  # and the shortfall beyond it.
     paths: int
@@ -82,12 +83,12 @@ class _Pilot:
                 break
         return np.hstack(points), _joined(outcomes)
 
-    def explorer(self) -> Mixture:
+    def asset_directions(self) -> Block | None:
+        """`[asset, leading coordinate]`, where the assets are too many for widening to cover."""
         market = self._book.horizon.market
         if market.assets < 3:
-            return mixtures.explorer(self.widened)
-        directions = self._construction.invert(np.ascontiguousarray(market.asset_directions()))
-        return mixtures.explorer(self.widened, directions[: self._kept].T)
+            return None
+        return self._construction.invert(np.ascontiguousarray(market.asset_directions()))[: self._kept].T
 
     def _noise_and_spread(self, continuations: int) -> tuple[float, float]:
         """The variances of a scenario's revaluation, and of the loss among the widened scenarios."""
@@ -131,7 +132,8 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
     most_stages = 2 if sampling.pilot_paths else 8 if size > 512 else 5
     modes = sampling.modes or (4 if book.noise.factors < 3 else 8)
 
-    mixture, worst, fewest_stages = pilot.explorer(), -math.inf, 2 if book.noise.factors < 5 else 3
+    fewest_stages, directions = 2 if book.noise.factors < 5 else 3, pilot.asset_directions()
+    mixture, worst = mixtures.explorer(pilot.widened, directions), -math.inf
     stages: list[tuple[Mixture, Block, Outcomes]] = []
     while True:
         stages.append((mixture, *pilot.draw(mixture, size, continuations)))
@@ -152,7 +154,7 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
         squares = _squares(
             losses, weights, tails.losses[np.maximum(places, elite)], tails.losses[beyond], book.rounding
         )
-        mixture = mixtures.fit(points, weights, squares, modes, pilot.widened)
+        mixture = mixtures.fit(points, weights, squares, modes, pilot.widened, directions)
         if done:
             break
 
@@ -166,7 +168,10 @@ def survey(request: RiskRequest, book: Book, seconds: float) -> Survey:
     high, low = spots.losses[spots.places(spots.chances[-1] * np.array([1e-4, 1.0]))]
     low = max(low, -(mirrored := _tails(-outcomes.spots, weights)).losses[mirrored.places(np.array([1e-4]))[0]])
     edges = _edges(request, tails, thresholds, beyond, book.rounding)
-    return Survey(mixture, edges, (float(low), float(high)), continuations, quantiles, excesses, pilot.paths)
+    paths_today = max(continuations // 8, 2)
+    return Survey(
+        mixture, edges, (float(low), float(high)), continuations, paths_today, quantiles, excesses, pilot.paths
+    )
 
 
 def _squares(losses: Vector, weights: Vector, quantiles: Vector, thresholds: Vector, rounding: float) -> Vector:
