@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
-from tests.engine import risk_references as ref
-from tests.engine.risk_references import HORIZON, MARKET, RATE, SPOT, STOCK, VOLATILITY, holds
 
 import tiltmc
+from tests.engine import risk_references as ref
+from tests.engine.risk_references import HORIZON, MARKET, RATE, SPOT, STOCK, VOLATILITY, holds
 from tiltmc import LSIS, Accuracy, Asian, Basket, BlackScholes, Digital, European, InvalidInput, Method, measure_risk
 from tiltmc.risk.request import RiskRequest
 from tiltmc.risk.run import start

@@ -5,10 +5,10 @@ import functools
 
 import numpy as np
 import pytest
-from tests.engine import risk_references as ref
-from tests.engine.risk_references import HORIZON, MARKET, RATE, SPOT, STOCK, VOLATILITY, holds
 
 import tiltmc
+from tests.engine import risk_references as ref
+from tests.engine.risk_references import HORIZON, MARKET, RATE, SPOT, STOCK, VOLATILITY, holds
 from tiltmc import (
     CEV,
     Accuracy,

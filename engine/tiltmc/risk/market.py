@@ -102,10 +102,14 @@ class Market:
         if self.step and self._sides:
             assert paths.steps is not None
             opening, closing, variances = (values[: self.step] for values in paths.steps[:3])
+            skews = 0.0 if paths.steps.skews is None else paths.steps.skews[: self.step, None]
             start, end = np.log(np.maximum(opening, 1e-300)), np.log(np.maximum(closing, 1e-300))
             draws = scenarios[len(self._rows_before) :].reshape(len(self._sides), self.step, -1, spots.shape[2])
             for side, normals in zip(self._sides, draws, strict=True):
-                reach = np.sqrt((end - start) ** 2 - 2 * variances * log_ndtr(-self._loadings @ normals))
+                exponentials = -log_ndtr(-self._loadings @ normals)
+                lean = 0.25 * side * skews * exponentials
+                reach = lean + np.sqrt(lean**2 + (end - start) ** 2 + 2 * variances * exponentials)
+                reach = np.maximum(reach, np.abs(end - start))
                 in_steps = side * np.exp(np.minimum(0.5 * (start + end + side * reach), 700.0))
                 so_far = np.maximum.accumulate(np.concatenate((side * spots[:1], in_steps)), axis=0)
                 extremes[side] = side * np.maximum(so_far[self.steps_to(self.dates[: self.row + 1])], side * spots)
@@ -142,14 +146,18 @@ class View:
         """The past is one step of no variance, from its lowest spot to its highest. The steps to come follow it."""
         row, width = min(self.rows[-1], self._market.row), paths.spots.shape[2]
         low, high = (np.tile(values[row], width // values.shape[2])[None] for values in (past.lows, past.highs))
-        parts, extra = [low, high, np.zeros_like(low)], np.zeros((1, width))
-        if paths.steps and self._steps.stop > self._steps.start:
-            parts = [np.concatenate((past, rest[self._steps])) for past, rest in zip(parts, paths.steps, strict=False)]
-            if self._timeline.extra_normals == "per_step":
-                extra = np.concatenate((extra, paths.steps.extra[self._steps]))
-            elif self._timeline.extra_normals == "one":
-                extra = paths.steps.extra[:1]
-        return Steps(parts[0], parts[1], parts[2], self._log_discounts, extra)
+        still, steps, own = np.zeros((1, width)), paths.steps, self._steps
+        if not steps or own.stop == own.start:
+            return Steps(low, high, np.zeros_like(low), self._log_discounts, still)
+        per_step = self._timeline.extra_normals == "per_step"
+        return Steps(
+            np.concatenate((low, steps.opening[own])),
+            np.concatenate((high, steps.closing[own])),
+            np.concatenate((np.zeros_like(low), steps.variances[own])),
+            self._log_discounts,
+            np.concatenate((still, steps.extra[own])) if per_step else steps.extra[:1],
+            None if steps.skews is None else np.concatenate((still, steps.skews[own])),
+        )
 
     def line(self, line: Line) -> Line:
         spots = None if line.spots is None else line.spots[self._rows]

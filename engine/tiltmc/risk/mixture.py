@@ -89,7 +89,7 @@ def fit(points: Block, weights: Vector, squares: Vector, modes: int, widened: in
 def _clusters(points: Block, masses: Vector, count: int, directions: Block | None) -> tuple[Block, Vector]:
     """Weighted k-means, seeded as in k-means++, so that a book with two tails gets a shift for each."""
     random, chances, nearest = np.random.default_rng(0), masses, np.full(len(masses), np.inf)
-    seeds = []
+    seeds: list[Vector] = []
     while len(seeds) < count and chances.sum() > 0:
         seeds.append(points[:, random.choice(len(masses), p=chances / chances.sum())])
         nearest = np.minimum(nearest, np.square(points - seeds[-1][:, None]).sum(axis=0))
