@@ -10,10 +10,10 @@ from tests.servers import Server
 
 from tiltmc_service.pricing import submit
 from tiltmc_service.settings import Settings
-from tiltmc_service.workers.cluster import TURN_SECONDS, Cluster
+from tiltmc_service.workers.cluster import TASKS_A_SECOND, Cluster
 
 TASKS = 500
-WORKERS = 100
+RUN_TASK_SECONDS = 0.04
 
 
 def cpu_seconds(process: psutil.Process) -> float:
@@ -24,7 +24,7 @@ async def empty_tasks(address: str, scheduler: psutil.Process) -> tuple[float, f
     """Seconds for each: the round trip, and the scheduler's CPU."""
     cluster = Cluster(Settings(dask_scheduler=address))
     await cluster.await_workers()
-    began, before = time.perf_counter(), cpu_seconds(scheduler)
+    began = time.perf_counter()
     for _ in range(TASKS // 5):
         await submit(cluster, int)
     round_trip, before = (time.perf_counter() - began) / (TASKS // 5), cpu_seconds(scheduler)
@@ -47,7 +47,8 @@ def main() -> None:
         "Round trip of an empty task": f"{1e3 * round_trip:.1f} ms",
         "Scheduler's CPU for each task": f"{1e3 * scheduling:.2f} ms",
         "Server's CPU over the workers', on 5,000 easy trades": f"{front / sum(back):.1%}",
-        f"Estimate: cores of scheduling for {WORKERS} workers": f"{WORKERS * scheduling / TURN_SECONDS:.2f}",
+        "Estimate: the scheduler's load with 100 workers on books": f"{TASKS_A_SECOND * scheduling:.0%} of a core",
+        "Estimate: workers that a single run can keep busy": f"{RUN_TASK_SECONDS / scheduling:.0f}",
         "Estimate: workers that one server keeps busy on such trades": f"{sum(back) / front:.0f}",
     }
     print("| Measure | Value |\n|---|---|", *(f"| {name} | {value} |" for name, value in rows.items()), sep="\n")

@@ -35,7 +35,7 @@ class Workers(NamedTuple):
 
     executor: Executor
     width: Callable[[], int]  # How many tasks it runs at once, just now.
-    turn_seconds: float = 0.025
+    turn_seconds: Callable[[], float] = lambda: 0.025  # How long a task should take.
 
 
 class BookRun:
@@ -95,7 +95,7 @@ class BookRun:
             return await submit(self._workers.executor, function, *arguments)
 
     async def _price(self, items: list[Item]) -> None:
-        turn = self._workers.turn_seconds
+        turn = self._workers.turn_seconds()
         try:
             report = await self._call(price_chunk, items, self._book.options, self._limits, 1.5 * turn)
         except (BrokenExecutor, TimeoutError):
@@ -125,7 +125,7 @@ class BookRun:
             while not run.done:
                 tasks, began = run.tasks(), time.monotonic()
                 hands = min(max(2 * self._workers.width() // len(self._running), 1), len(tasks))
-                each = min(max(round(self._workers.turn_seconds / _TASK_SECONDS), 1), len(tasks) // hands)
+                each = min(max(round(self._workers.turn_seconds() / _TASK_SECONDS), 1), len(tasks) // hands)
                 groups = [tasks[hand * each : (hand + 1) * each] for hand in range(hands)]
                 async with asyncio.TaskGroup() as calls:
                     replies = [calls.create_task(self._call(timed, group)) for group in groups]

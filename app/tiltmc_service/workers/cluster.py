@@ -20,7 +20,9 @@ from tiltmc_service.workers import remote
 
 log = logging.getLogger(__name__)
 
-TURN_SECONDS = 0.2  # Dask spends milliseconds on each task.
+# Dask spends milliseconds on each task, all in one scheduler, so a book's tasks grow with the cluster.
+_SHORTEST_TURN_SECONDS = 0.2
+TASKS_A_SECOND = 100
 SILENT_SECONDS = 20.0  # Dask itself waits five minutes for a worker that has frozen.
 _POLL_SECONDS = 0.5
 _TIMEOUT_SECONDS = 10.0
@@ -58,7 +60,7 @@ class Cluster(Executor):
         return sum(self._usable.values())
 
     def workers(self) -> Workers:
-        return Workers(self, self.width, TURN_SECONDS)
+        return Workers(self, self.width, lambda: max(self.width() / TASKS_A_SECOND, _SHORTEST_TURN_SECONDS))
 
     async def await_workers(self) -> None:
         """For a command, which has no later. It waits while workers load their kernels, and otherwise not long."""
