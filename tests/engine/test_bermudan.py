@@ -202,3 +202,8 @@ def test_several_assets_need_combine():
     with pytest.raises(InvalidInput) as refusal:
         price(BlackScholes(spot=(100, 100), volatility=0.2, rate=0, correlation=0), PUT)
     assert refusal.value.field == "product.combine"
+
+
+def test_more_dates_than_the_regression_can_hold_are_refused():
+    with pytest.raises(InvalidInput, match=r"product\.exercises: .* limit .* 8,000"):
+        price(MARKET, dataclasses.replace(PUT, exercises=8001))

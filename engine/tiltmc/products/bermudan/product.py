@@ -22,6 +22,7 @@ from tiltmc.products.bermudan.holder import Holder
 from tiltmc.products.bermudan.market import Market, Terms
 
 _PATHS_PER_COVARIATE = 1024  # At a relative tolerance of 1e-3.
+_MOST_SPOTS = 8000  # Exercises x assets. With more, too few pilot paths fit in memory for a good rule.
 _FURTHEST_START = 6.0
 # The chance of ever being in the money below which importance sampling does better than the hedge: where the
 # European's price is known, and where it is not.
@@ -60,6 +61,9 @@ class Bermudan(Product, Exercisable):
         if self.combine is None and model.assets > 1:
             message = f"is required, since the model has {model.assets} assets"
             raise InvalidInput("product.combine", f"{message}: give max, min or average")
+        if (count := len(self._terms.dates) - 1) * model.assets > _MOST_SPOTS:
+            message = f"has {count:,} dates, and the limit for this many assets is {_MOST_SPOTS // model.assets:,}"
+            raise InvalidInput("product.exercises", f"{message}: use fewer dates")
         terms = {name: getattr(self, name) for name in ("option", "strike", "expiry", "exercises")}
         market = [getattr(model, field.name) for field in dataclasses.fields(model) if field.name != "spot"]  # type: ignore[arg-type]
         setting = hashlib.blake2b(repr((terms, market)).encode(), digest_size=12).hexdigest()

@@ -18,7 +18,7 @@ from tiltmc.products.bermudan import splines
 from tiltmc.products.bermudan.features import Features, Sample
 from tiltmc.products.bermudan.market import Market, Terms
 
-_MEMORY = 16.0  # In dates. Older residuals fade from the cash flows, or their noise would grow with every date.
+_MEMORY = 48.0  # In dates. Older residuals fade from the cash flows, or their noise would grow with every date.
 _STATE_STIFFNESS, _HEDGE_STIFFNESS = 0.02, 0.3
 _CHUNK = 2**17  # Covariates that are built at a time.
 
