@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import psutil
+
 from benchmarks.desk import ASIAN, Connection, percentile, ticks
 from tests.servers import Server
 from tests.service.books import ladder, slow, submit

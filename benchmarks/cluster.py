@@ -4,10 +4,10 @@ import asyncio
 import time
 
 import psutil
+
 from benchmarks.books import desk_book, post
 from tests.clusters import DaskCluster, await_threads
 from tests.servers import Server
-
 from tiltmc_service.pricing import submit
 from tiltmc_service.settings import Settings
 from tiltmc_service.workers.cluster import TASKS_A_SECOND, Cluster

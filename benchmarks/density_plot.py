@@ -5,10 +5,10 @@ python -m benchmarks.density_plot
 
 from pathlib import Path
 
-from benchmarks.paper_rows import BY_ID, METHODS
 from matplotlib.figure import Figure
 
 import tiltmc
+from benchmarks.paper_rows import BY_ID, METHODS
 from tiltmc import Accuracy, Exponential, Method
 
 PANELS = [

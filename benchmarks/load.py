@@ -9,6 +9,7 @@ from typing import Any
 
 import psutil
 import uvloop
+
 from benchmarks.desk import ASIAN, Connection, Reply, percentile, ticks
 from tests.servers import Server
 

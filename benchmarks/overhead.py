@@ -13,9 +13,9 @@ from itertools import islice
 from statistics import median
 
 import uvloop
+
 from benchmarks.desk import ASIAN, Connection, ticks
 from tests.servers import RedisServer, Server
-
 from tiltmc.run import start
 from tiltmc_service.schemas import PriceRequest, parse
 from tiltmc_service.settings import Settings

@@ -15,9 +15,8 @@ import time
 from collections import defaultdict
 from typing import NamedTuple
 
-from benchmarks.paper_rows import METHODS, PAPERS, ROWS, Row
-
 import tiltmc
+from benchmarks.paper_rows import METHODS, PAPERS, ROWS, Row
 from tiltmc import Accuracy, Method, Result, reuse, run
 from tiltmc.request import Request
 from tiltmc.warmup import warm_up

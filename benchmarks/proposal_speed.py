@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 
 from benchmarks.paper_rows import BY_ID
-
 from tiltmc import AISDE, GHS, LSIS, NPIS, Exponential, Method, RobbinsMonro, Shift, SuFu
 from tiltmc.estimator import Estimator
 from tiltmc.fitting import fit_method

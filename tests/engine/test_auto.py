@@ -3,8 +3,8 @@
 import math
 
 import pytest
-from benchmarks.paper_rows import ROWS
 
+from benchmarks.paper_rows import ROWS
 from tests.engine import exact
 from tests.engine.exact import assert_agrees, holds
 from tiltmc import CIR, LMM, Accuracy, Asian, Barrier, BlackScholes, Cap, European, Formula, price

@@ -2,10 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from benchmarks.paper_rows import BY_ID
 from scipy.stats import norm
 
 import tiltmc
+from benchmarks.paper_rows import BY_ID
 from tiltmc import Accuracy, Method
 
 STOCK = tiltmc.BlackScholes(spot=100, volatility=0.3, rate=0.05)

@@ -4,12 +4,12 @@ import statistics
 
 import numpy as np
 import pytest
-from benchmarks.paper_rows import BY_ID
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 from scipy.stats import kstest, norm
 
 import tiltmc
+from benchmarks.paper_rows import BY_ID
 from tiltmc import LSIS, NPIS, Accuracy, Exponential, Method, Shift
 from tiltmc.estimator import PRICE, Estimator
 from tiltmc.fitting import fit_method

@@ -3,13 +3,13 @@ import math
 
 import numpy as np
 import pytest
-from benchmarks.paper_rows import BY_ID, METHODS
 from scipy.integrate import quad
 from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import tiltmc
+from benchmarks.paper_rows import BY_ID, METHODS
 from tiltmc import (
     AISDE,
     GHS,
