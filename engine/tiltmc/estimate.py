@@ -90,7 +90,7 @@ class Estimate:
     def shortfall(self) -> float:
         """By what factor the sampling error must still shrink."""
         tolerance = self.target.tolerance(self.reading.price)
-        return max(self.reading.sampling / max(tolerance - self.reading.bias, 0.5 * tolerance, 1e-300), 1.0)
+        return min(max(self.reading.sampling / max(tolerance - self.reading.bias, 0.5 * tolerance, 1e-300), 1.0), 1e9)
 
     @property
     def outcome(self) -> Outcome:

@@ -1,6 +1,7 @@
 """A plan: all that presimulation decided, as small immutable data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from tiltmc.arrays import Block, Vector
 from tiltmc.codec import storable
@@ -8,7 +9,7 @@ from tiltmc.controls import Control
 from tiltmc.method import Method
 from tiltmc.problem import Integrand, Problem
 from tiltmc.products.base import Rule
-from tiltmc.proposals.base import Density
+from tiltmc.proposals.base import Density, Fitted
 from tiltmc.smoothing.lognormal import smooth_along_line
 from tiltmc.smoothing.polynomial import PolynomialSmoothed
 
@@ -29,6 +30,13 @@ class Plan:
     @property
     def has_hedged_rule(self) -> bool:
         return self.rule is not None and self.rule.is_hedged
+
+    def with_method(self, **fields: Any) -> "Plan":
+        return replace(self, method=replace(self.method, **fields))
+
+    def with_proposal(self, fitted: Fitted | None) -> "Plan":
+        density, proposal = fitted or (None, None)
+        return replace(self, method=replace(self.method, proposal=proposal), density=density)
 
     def integrand(self, problem: Problem) -> Integrand:
         """A lognormal line and its hedge need no pilot, so they are aimed afresh and follow a moving spot."""

@@ -16,7 +16,7 @@ _MOST_PATHS = 16_384
 _LONGEST_TRIAL = 8e6  # Modelled nanoseconds, as are all costs here.
 _OVERHEAD = 3e5  # Of setting up any one step.
 _CLEARLY_BETTER = 0.85
-_FIXED_PATHS_BUDGET = 1.5e8
+_FIXED_PATHS_BUDGET = 3e8
 _NEGLIGIBLE_ERROR = 1e-9
 
 
@@ -37,12 +37,12 @@ class Contest:
         self._problem, self._effort, self._pilot = problem, effort, pilot
         # Sobol's variance is taken to fall as paths^-rate.
         self._rate = 2.4 if plan.dimension <= 2 else 1.6 if plan.dimension <= 4 else 1.4
-        self._paths = _FIRST_PATHS
+        self._paths, self._replicates = _FIRST_PATHS, _REPLICATES
         self._began = pilot.work
         self.best = self.run(plan, integrand)
 
     def run(self, plan: Plan, integrand: Integrand) -> Trial:
-        estimator = Estimator(self._problem, plan, _REPLICATES, integrand=integrand, price_only=True)
+        estimator = Estimator(self._problem, plan, self._replicates, integrand=integrand, price_only=True)
         self._pilot.spend(self._paths, estimator.outline.cost)
         self._pilot.work += _OVERHEAD
         tally = estimator.tally(self._pilot.fresh_seed(), 0, self._paths)
@@ -65,23 +65,24 @@ class Contest:
             return trial.reading.std_error**2 * trial.paths**self._rate * trial.cost
         return self._paths_needed(trial) * trial.cost
 
-    def affords(self, paths: float, trials: int = 1) -> bool:
-        """A step of so many further paths and trials is small beside the run that it might shorten."""
+    def affords(self, paths: float, trials: int = 1, cost: float | None = None) -> bool:
+        """So many further paths and trials, at `cost` a path, are small beside the run that they might shorten."""
         best = self.best
-        cost = (paths + trials * self._paths) * best.cost + (trials + 1) * _OVERHEAD
+        cost = (paths + trials * self._paths) * (cost or best.cost) + (trials + 1) * _OVERHEAD
         work, spent = self._paths_needed(best) * best.cost, self._pilot.work - self._began
         if not self._effort.paths:
             return cost < 0.35 * work and spent < 0.6 * work
         settled = best.reading.std_error < _NEGLIGIBLE_ERROR * best.reading.magnitude and not best.is_blind
-        return not settled and spent + cost < max(2 * work, _FIXED_PATHS_BUDGET)
+        return not settled and spent + cost < max(5 * work, _FIXED_PATHS_BUDGET)
 
     def lengthen(self) -> None:
         """Plans rank differently on short runs, so make the trials as long as the run to come can bear."""
         needed = self._paths_needed(self.best)
-        wanted = 2 * needed if self._effort.paths else needed / 32
+        wanted = 4 * needed if self._effort.paths else needed / 32
         paths = 1 << int(math.log2(max(min(wanted, _MOST_PATHS, _LONGEST_TRIAL / self.best.cost), 1)))
         if paths > self._paths:
-            self._paths = paths
+            # Beyond the length of the run's own replicates, more of them make a steadier measure.
+            self._paths, self._replicates = paths, _REPLICATES * (2 if paths >= 4 * needed else 1)
             self.best = self.run(self.best.plan, self.best.integrand)._replace(is_blind=self.best.is_blind)
 
     def better(self, trial: Trial, other: Trial, handicap: float = 1.0) -> Trial:
@@ -91,6 +92,11 @@ class Contest:
         if seeing and abs(first.price - second.price) > 2.5 * math.hypot(first.sampling, second.sampling):
             return trial if first.magnitude >= second.magnitude else other
         return other if self._score(other) * handicap < _CLEARLY_BETTER * self._score(trial) else trial
+
+    def distrust(self, integrand: Integrand) -> None:
+        """Mass has been found that the best plan's trial missed, if it is a plan for this integrand."""
+        if self.best.integrand is integrand:
+            self.best = self.best._replace(is_blind=True)
 
     def enter(self, trial: Trial, handicap: float = 1.0) -> None:
         self.best = self.better(self.best, trial, handicap)
