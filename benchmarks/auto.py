@@ -9,8 +9,6 @@ import sys
 import time
 from collections import defaultdict
 
-from threadpoolctl import threadpool_limits
-
 from benchmarks.paper_rows import ROWS, Row
 from tiltmc import LSIS, Accuracy, Butterfly, European, InvalidInput, Method
 from tiltmc.request import Request
@@ -74,8 +72,7 @@ def efficiencies(rows: list[Row]) -> None:
 if __name__ == "__main__":
     warm_up()
     path_dependent = [row for row in ROWS if not isinstance(row.product, European | Butterfly)]
-    with threadpool_limits(1):
-        if "efficiency" in sys.argv:
-            efficiencies(path_dependent[::6])
-        else:
-            variance_reductions(path_dependent)
+    if "efficiency" in sys.argv:
+        efficiencies(path_dependent[::6])
+    else:
+        variance_reductions(path_dependent)

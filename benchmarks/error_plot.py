@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import ours
 from benchmarks.peers.cases import Case
@@ -48,5 +47,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

@@ -11,8 +11,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 import tiltmc
 from tiltmc import Accuracy, Asian, Autocallable, Barrier, Bermudan, BlackScholes, Formula, Heston
 from tiltmc.request import Request
@@ -114,5 +112,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

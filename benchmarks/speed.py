@@ -4,7 +4,6 @@ import time
 import timeit
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import ours
 from benchmarks.peers.cases import Case
@@ -32,5 +31,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

@@ -6,8 +6,6 @@ The reference is a tiltmc run to 2e-6. Each peer's error against it is printed, 
 import statistics
 import time
 
-from threadpoolctl import threadpool_limits
-
 from benchmarks.peers import ours
 from benchmarks.peers.cases import CASES, TOLERANCE, Case, Timing
 from tiltmc.warmup import warm_up
@@ -44,5 +42,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()
