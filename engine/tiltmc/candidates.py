@@ -1,5 +1,6 @@
 """The plans that `auto` tries for one integrand: constructions, then proposals, then a control variate."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -29,7 +30,7 @@ class Candidates:
 
     def __init__(self, problem: Problem, pilot: Pilot, contest: Contest, start: Trial, handicap: float = 1.0) -> None:
         self._problem, self._pilot, self._contest, self._handicap = problem, pilot, contest, handicap
-        self._start = self._best = start
+        self._start = start
         self._bridge = bridge_target(pilot, start.integrand)
         self._guide: GaussianMixture | None = None
         self._sample: Sample | None = None
@@ -40,22 +41,23 @@ class Candidates:
         if contest.best.is_blind or start.reading.saw_nothing or unevenness > _RARE:
             self._guide = survey(self._bridge) if contest.affords(4 * _SAMPLE_PATHS) else None
         if self._guide:  # The error of paths that seldom pay is itself too poorly known to compare.
-            self._best = start._replace(is_blind=True)
             contest.distrust(start.integrand)
         elif start.reading.saw_nothing:
             return
-        contest.enter(self._best, self._handicap)
+        else:
+            contest.enter(start, self._handicap)
 
         # A construction shows its worth only once the tails are tamed, so each is tried under the likeliest proposal.
         tilts = [_DRIFT, _WIDE_DRIFT] if self._guide else [_DRIFT, _CENTRED, WIDEN, _WIDE_DRIFT]
         first = tilts.pop(0 if self._guide or unevenness > _UNEVEN else 1)
-        leader = None
-        for plan in self._constructions():
-            if trial := self._attempt(plan, first):
-                leader = contest.better(leader, trial) if leader else trial
-        unweighted = (leader or start).plan.with_proposal(None)
-        for tilt in tilts if self._guide else (None, *tilts):
+        tilted = [trial for plan in self._constructions() if (trial := self._attempt(plan, first))]
+        leader = functools.reduce(contest.better, tilted or [start])
+        unweighted = leader.plan.with_proposal(None)
+        for tilt in tilts:
             self._attempt(unweighted, tilt)
+        for trial in () if self._guide else tilted:
+            if trial.plan.method.construction != "bridge" and contest.is_close(trial, leader):
+                self._attempt(trial.plan.with_proposal(None), None)
         if start.integrand is self._problem:
             for tilt in (_DRIFT,) if self._guide else (_DRIFT, None):
                 self._attempt(unweighted, tilt, controlled=True)
@@ -89,8 +91,7 @@ class Candidates:
                 return None
             plan = replace(plan.with_method(control_variate=True), control=control)
         trial = self._contest.run(plan, integrand)
-        self._best = self._contest.better(self._best, trial)
-        self._contest.enter(self._best, self._handicap)
+        self._contest.enter(trial, self._handicap)
         return trial
 
     def _sample_for(self, target: Target) -> tuple[Sample, GaussianMixture | None]:

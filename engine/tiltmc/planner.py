@@ -56,6 +56,7 @@ def choose_plan(problem: Problem, effort: Effort, pilot: Pilot, previous: Plan |
         elif contest.affords(0, 16) and (line := fit_line(problem, pilot)) is not None:
             along_line = replace(plain.with_method(smoothing=True), line=line)
             challenge(along_line, along_line.integrand(problem))
+        contest.final()
     return contest.best.plan, contest.best.integrand
 
 

@@ -14,6 +14,10 @@ _REPLICATES = 16
 _FIRST_PATHS = 256
 _MOST_PATHS = 16_384
 _LONGEST_TRIAL = 8e6  # Modelled nanoseconds, as are all costs here.
+_FINALISTS = 4
+_FINAL_PATHS = 65_536
+_LONGEST_FINAL = 1.3e8
+_CAN_CATCH_UP = 6.0  # How far behind a plan may be on a short trial, and still win a long run.
 _OVERHEAD = 3e5  # Of setting up any one step.
 _CLEARLY_BETTER = 0.85
 _FIXED_PATHS_BUDGET = 3e8
@@ -39,6 +43,7 @@ class Contest:
         self._rate = 2.4 if plan.dimension <= 2 else 1.6 if plan.dimension <= 4 else 1.4
         self._paths, self._replicates = _FIRST_PATHS, _REPLICATES
         self._began = pilot.work
+        self._entrants: list[tuple[Trial, float]] = []  # With their handicaps.
         self.best = self.run(plan, integrand)
 
     def run(self, plan: Plan, integrand: Integrand) -> Trial:
@@ -79,7 +84,7 @@ class Contest:
         """Plans rank differently on short runs, so make the trials as long as the run to come can bear."""
         needed = self._paths_needed(self.best)
         wanted = 4 * needed if self._effort.paths else needed / 32
-        paths = 1 << int(math.log2(max(min(wanted, _MOST_PATHS, _LONGEST_TRIAL / self.best.cost), 1)))
+        paths = _power_of_two(min(wanted, _MOST_PATHS, _LONGEST_TRIAL / self.best.cost))
         if paths > self._paths:
             # Beyond the length of the run's own replicates, more of them make a steadier measure.
             self._paths, self._replicates = paths, _REPLICATES * (2 if paths >= 4 * needed else 1)
@@ -93,10 +98,46 @@ class Contest:
             return trial if first.magnitude >= second.magnitude else other
         return other if self._score(other) * handicap < _CLEARLY_BETTER * self._score(trial) else trial
 
+    def is_close(self, trial: Trial, leader: Trial, handicap: float = 1.0) -> bool:
+        return self._score(trial) * handicap <= _CAN_CATCH_UP * self._score(leader) < math.inf
+
     def distrust(self, integrand: Integrand) -> None:
         """Mass has been found that the best plan's trial missed, if it is a plan for this integrand."""
         if self.best.integrand is integrand:
             self.best = self.best._replace(is_blind=True)
+        self._entrants = [entrant for entrant in self._entrants if entrant[0].integrand is not integrand]
 
     def enter(self, trial: Trial, handicap: float = 1.0) -> None:
-        self.best = self.better(self.best, trial, handicap)
+        """`handicap` counts against the trial's integrand, beside any other."""
+        self._entrants.append((trial, handicap))
+        self.best = self.better(self.best, trial, 1.0 if trial.integrand is self.best.integrand else handicap)
+
+    def final(self) -> None:
+        """Before a long run, try the leaders again at nearer its length: each plan's error falls at its own rate."""
+        finalists, needed = self._finalists(), self._paths_needed(self.best)
+        cost = sum(trial.cost for trial, _ in finalists) / len(finalists)
+        paths = _power_of_two(min(needed if self._effort.paths else needed / 16, _FINAL_PATHS, _LONGEST_FINAL / cost))
+        while finalists and not self.affords(len(finalists) * paths, 0, cost):
+            finalists.pop()
+        if paths < 4 * self._paths or len(finalists) < 2:
+            return
+        self._paths, self._replicates = paths, _REPLICATES
+        self.best = self.run(self.best.plan, self.best.integrand)
+        for trial, handicap in finalists[1:]:
+            self.enter(self.run(trial.plan, trial.integrand), handicap)
+
+    def _finalists(self) -> list[tuple[Trial, float]]:
+        """The best so far, then the best of each other kind of plan that is close behind."""
+
+        def kind(trial: Trial) -> tuple[int, str, bool]:
+            return id(trial.integrand), trial.plan.method.construction, trial.plan.density is None
+
+        found = {kind(self.best): (self.best, 1.0)}
+        for trial, handicap in sorted(self._entrants, key=lambda entrant: self._score(entrant[0]) * entrant[1]):
+            if self.is_close(trial, self.best, handicap):
+                found.setdefault(kind(trial), (trial, handicap))
+        return list(found.values())[:_FINALISTS]
+
+
+def _power_of_two(most: float) -> int:
+    return 1 << int(math.log2(max(most, 1)))
