@@ -128,3 +128,24 @@ def test_auto_falls_back_where_a_caller_is_refused():
     with pytest.raises(InvalidInput, match=r"method\.smoothing"):
         price(model, product, method=Method(smoothing=True))
     assert_agree(price(model, product), price(model, product, method="qmc", seed=1))
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        Asian(option="call", strike=105, expiry=1, fixings=6),
+        Asian(option="put", strike=98, average="geometric", **SEASONED),
+    ],
+    ids=["arithmetic", "seasoned geometric"],
+)
+def test_powers_of_the_geometric_mean_control_a_heston_asian(product):
+    model = Heston(spot=100, rate=0.03, v0=0.09, kappa=2, theta=0.06, sigma=0.6, rho=-0.6)
+    smoothed = {"sampler": "sobol", "construction": "bridge", "smoothing": True}
+    plain, controlled = (
+        price(
+            model, product, method=Method(**smoothed, control_variate=on), accuracy=Accuracy(paths=2**15), seed=on + 1
+        )
+        for on in (False, True)
+    )
+    assert abs(plain.price - controlled.price) < 5 * plain.std_error + plain.time_step_bias
+    assert controlled.std_error < plain.std_error / 2

@@ -111,10 +111,11 @@ class Lognormal(Simulation):
     """A simulation that can be swept: what a model offers to smoothing."""
 
     forwards: Block  # [date, asset]
+    knows_moments = False  # The grid is not exact, but `moments` is.
 
-    def final_moments(self, powers: NDArray[np.complex128]) -> NDArray[np.complex128] | None:
-        """E[(final spot / its forward)^power] with no step bias, where that is known and the grid is not exact."""
-        return None
+    def moments(self, weights: Vector, powers: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """E[product((spot / forward)^weight)^power] for one asset, with a weight for each date."""
+        raise NotImplementedError
 
     @abstractmethod
     def sweep(self, exposure: Block, separately: bool) -> Sweep | None:

@@ -3,6 +3,7 @@
 Given the variance path the spot is lognormal, so its own noise needs one normal for each date, not for each step.
 """
 
+import cmath
 import math
 from dataclasses import dataclass
 
@@ -99,6 +100,7 @@ class _HestonSimulation(Lognormal):
         self.is_certain = not steps or (self.start == 0 and kappa * theta == 0)
         self.has_step_bias = model.steps_per_year is None and not self.is_certain
         self.needs_third_grid = self.has_step_bias and not grid.follows_dates
+        self.knows_moments = self.has_step_bias and sigma >= 0.05 and kappa > 0.5 * rho * sigma
         self.cost = 9.0 * steps + 2.0 * len(self.stops)
 
     def given_variance(self, normals: Block) -> tuple[Block, Block, Block, Block]:
@@ -125,16 +127,12 @@ class _HestonSimulation(Lognormal):
         pull = self.carry.exposure_to_come(exposure)[self.stops[:-1], 0]
         return _HestonSweep(self, pull) if self.own_share > 1e-6 and pull.any() else None
 
-    def final_moments(self, powers: NDArray[np.complex128]) -> NDArray[np.complex128] | None:
-        """In the form whose logarithm never crosses its branch cut. Lord and Kahl (2010)."""
-        kappa, sigma, rho, horizon = self._model.kappa, self._model.sigma, self._model.rho, self.carry.times[-1]
-        if not self.has_step_bias or sigma < 0.05 or kappa <= 0.5 * rho * sigma:
-            return None
-        pull = kappa - rho * sigma * powers
-        root = np.sqrt(pull**2 + sigma**2 * powers * (1 - powers))
-        ratio, decay = (pull - root) / (pull + root), np.exp(-root * horizon)
-        level = kappa * self.theta * ((pull - root) * horizon - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
-        return np.exp((level + self.start * (pull - root) * (1 - decay) / (1 - ratio * decay)) / sigma**2)
+    def moments(self, weights: Vector, powers: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        model, to_come = self._model, self.carry.exposure_to_come(weights[:, None])[self.stops[:-1], 0]
+        parameters = np.array((model.kappa, self.theta, model.sigma, model.rho, self.start))
+        legs = np.diff(self.carry.times[self.stops])
+        real, imaginary = _log_moments(parameters, legs, to_come, np.array((powers.real, powers.imag)))
+        return np.exp(real + 1j * imaginary)
 
     def mean_integrals(self) -> Block:
         mean = self.start * np.r_[1.0, self._moments[:, 1].cumprod()]
@@ -159,6 +157,28 @@ class _HestonSweep(Sweep):
 
     def line(self, normals: Block) -> Line:
         return self._line(*self._simulation.given_variance(normals)[1:])
+
+
+@kernel
+def _log_moments(parameters: Vector, legs: Vector, to_come: Vector, powers: Block) -> Block:
+    """The Riccati equations, solved backwards leg by leg. Rows are real and imaginary parts.
+
+    In the form whose logarithm does not cross its branch cut. Lord and Kahl (2010).
+    """
+    kappa, theta, sigma, rho, start = parameters
+    logs = np.empty_like(powers)
+    for term in range(powers.shape[1]):
+        level, loading = 0j, 0j  # Both times sigma^2.
+        for leg in range(len(legs) - 1, -1, -1):
+            power = complex(powers[0, term], powers[1, term]) * to_come[leg]
+            pull = kappa - rho * sigma * power
+            root = cmath.sqrt(pull * pull + sigma * sigma * power * (1 - power) + 1e-14)
+            above, below = pull + root - loading, (pull - root - loading) * cmath.exp(-root * legs[leg])
+            level += kappa * theta * ((pull - root) * legs[leg] - 2 * cmath.log((above - below) / (2 * root)))
+            loading = ((pull - root) * above - (pull + root) * below) / (above - below)
+        total = (level + start * loading) / (sigma * sigma)
+        logs[0, term], logs[1, term] = total.real, total.imag
+    return logs
 
 
 @kernel

@@ -17,6 +17,7 @@ from tiltmc.smoothing.powers import PowerControl, fit_powers
 
 _MOST_GROUPS = 96
 _MOST_CURVED = 400  # The square's mean costs forwards^2.
+_SLOPE_STEP = 1e-7
 _CURVATURE_STEP = 1e-3
 
 
@@ -50,29 +51,35 @@ def fit_hedge(problem: Problem, exposure: Block, sweep: Sweep) -> Hedge:
     """By finite differences on the sweep's typical path."""
     simulation, product, centre = problem.simulation, problem.product, sweep.centre
     assert isinstance(simulation, Lognormal) and isinstance(product, Smoothable)
-    powers = None
-    if simulation.has_step_bias:
-        deviation = float(problem.trade.model.deviations(float(problem.timeline.dates[-1]))[0])
-        powers = fit_powers(simulation, centre, deviation, product.expected)
+    is_one_level = isinstance(product, LevelProduct) and product.is_one_level
+    if simulation.knows_moments and (exposure.size == 1 or (is_one_level and exposure.min() >= 0)):
+        weights = exposure.ravel() / exposure.sum()
+        holdings, powers = fit_powers(centre, weights, _deviation_of_mean(problem, weights), product.expected)
+        return Hedge(holdings, powers=powers)
     (dates, assets, _), forwards = centre.forwards.shape, centre.forwards.ravel()
     count = min(len(forwards), _MOST_GROUPS)
     # Neighbouring dates of one asset share a holding where there are many.
     groups = (np.arange(len(forwards)).reshape(assets, dates).T * count // len(forwards)).ravel()
-    step = 0.5 if powers else 1e-7  # What the powers leave is a straight line with ripples on it.
     bumped = np.repeat(forwards[:, None], count + 3, axis=1)
-    bumped[np.arange(len(forwards)), groups] *= 1 + step
+    bumped[np.arange(len(forwards)), groups] *= 1 + _SLOPE_STEP
     bumped[:, -2:] *= 1 + _CURVATURE_STEP * np.sign(exposure).reshape(-1, 1) * (1, -1)
     wide = bumped.reshape(dates, assets, -1)
     spots = None if centre.spots is None else wide
     line = centre._replace(forwards=wide, slopes=centre.slopes.repeat(count + 3, axis=2), spots=spots)
-    values = product.expected(line) - (powers(line) if powers else 0.0)
+    values = product.expected(line)
     values -= values[count]
-    holdings = (values[:count] / (step * np.bincount(groups, forwards)))[groups]
+    holdings = (values[:count] / (_SLOPE_STEP * np.bincount(groups, forwards)))[groups]
 
     # The payoff bends only across its kink, which is where the exposure was aimed.
-    curves = isinstance(product, LevelProduct) and product.is_one_level and len(forwards) <= _MOST_CURVED
-    covariance = sweep.covariance() if curves else None
+    covariance = sweep.covariance() if is_one_level and len(forwards) <= _MOST_CURVED else None
     if covariance is None or covariance.max() > 0.5:  # Beyond that, the square has heavier tails than the payoff.
-        return Hedge(holdings, powers=powers)
+        return Hedge(holdings)
     curvature = 0.5 * (values[-1] + values[-2]) / (_CURVATURE_STEP * np.abs(exposure).sum()) ** 2
     return Hedge(holdings, exposure.ravel() / forwards, float(exposure.sum()), float(curvature))
+
+
+def _deviation_of_mean(problem: Problem, weights: Vector) -> float:
+    """Roughly, of the logarithm of product(spot^weight)."""
+    dates = problem.timeline.dates
+    share = np.square(weights[::-1].cumsum()[::-1]) @ np.diff(dates, prepend=0.0) / dates[-1]
+    return float(problem.trade.model.deviations(float(dates[-1]))[0] * np.sqrt(share))
