@@ -59,8 +59,8 @@ class Candidates:
             if trial.plan.method.construction != "bridge" and contest.is_close(trial, leader):
                 self._attempt(trial.plan.with_proposal(None), None)
         if start.integrand is self._problem:
-            for tilt in (_DRIFT,) if self._guide else (_DRIFT, None):
-                self._attempt(unweighted, tilt, controlled=True)
+            for drift in (_DRIFT,) if self._guide else (_DRIFT, None):
+                self._attempt(unweighted, drift, controlled=True)
 
     def _constructions(self) -> Iterator[Plan]:
         """The gradient comes first, so that a tie goes to it: its gain grows with the length of the run."""

@@ -12,6 +12,7 @@ from tiltmc.errors import InvalidInput
 from tiltmc.greeks import Differences, Greek
 from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
+from tiltmc.products.level import is_one_level
 from tiltmc.sampling.construction import Construction
 from tiltmc.sampling.streams import Stream, block_width
 from tiltmc.tally import Tally, accumulate, plain_sums
@@ -29,7 +30,7 @@ class Outline(NamedTuple):
     paths_per_draw: int
     coarser_grids: int
     is_smoothed: bool
-    jumps: bool
+    jumps: bool  # Or it did, and smoothing has left kinks that few paths may reach.
     greeks: list[Greek]
 
     @property
@@ -77,7 +78,7 @@ class Estimator:
             paths_per_draw,
             len(self._coarser),
             integrand is not problem,
-            integrand.jumps,
+            integrand.jumps or (problem.jumps and not is_one_level(problem.product)),
             self._differences.greeks if self._differences else [],
         )
         self._step = replicates or 1

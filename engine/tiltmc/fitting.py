@@ -13,6 +13,7 @@ from tiltmc.pilot import Pilot, Target
 from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
 from tiltmc.products.base import Exercisable, Rule, RuleBudget, SumOfOptions
+from tiltmc.replica import Replicated
 from tiltmc.sampling.construction import Construction
 from tiltmc.smoothing.lognormal import LineSmoothed
 
@@ -71,11 +72,10 @@ def fit_method(problem: Problem, method: Method, pilot: Pilot, previous: Plan | 
         pilot, integrand, Construction(method.construction, problem.noise, plan.directions), method.sampler == "sobol"
     )
     if method.proposal:
-        density, proposal = method.proposal.fit(target, previous.density if previous else None)
-        plan = dataclasses.replace(plan, density=density, method=dataclasses.replace(method, proposal=proposal))
+        plan = plan.with_proposal(method.proposal.fit(target, previous.density if previous else None))
     if method.stratify:
         plan = dataclasses.replace(plan, strata=_strata(plan, target, bridge))
-    if method.control_variate and not isinstance(integrand, LineSmoothed):
+    if method.control_variate and not isinstance(integrand, LineSmoothed | Replicated):
         plan = dataclasses.replace(plan, control=fit_control(problem, target, bridge, plan.density))
     return plan
 

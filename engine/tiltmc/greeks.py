@@ -10,7 +10,7 @@ from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import Bump, Model
 from tiltmc.problem import Integrand, Problem
-from tiltmc.products.level import LevelProduct
+from tiltmc.products.level import is_one_level
 
 NAMES = ("delta", "gamma", "vega", "rho", "theta")
 _RATE_NAMES = ("delta", "vega")
@@ -44,7 +44,7 @@ class Differences:
         self._first_step = min([driver.steps[0] for driver in problem.noise.drivers if driver.steps] + [self._horizon])
         # A stepped scheme switches between forms, and its small jumps would swamp a tiny bump.
         self._nudge = 3e-3 if len(problem.noise.drivers) > 1 or problem.simulation.has_step_bias else 1e-6
-        analytic = integrand is not problem and isinstance(product, LevelProduct) and product.is_one_level
+        analytic = integrand is not problem and is_one_level(product)
         self._spot_steps = self._deviations * (2e-3 if analytic and not product.jumps else 0.05)
         if product.jumps:  # The nearest jump is as sharp as the spot is narrow on the first date.
             dates = problem.timeline.dates

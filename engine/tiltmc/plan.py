@@ -10,6 +10,7 @@ from tiltmc.method import Method
 from tiltmc.problem import Integrand, Problem
 from tiltmc.products.base import Rule
 from tiltmc.proposals.base import Density, Fitted
+from tiltmc.replica import replicate
 from tiltmc.smoothing.lognormal import smooth_along_line
 from tiltmc.smoothing.polynomial import PolynomialSmoothed
 
@@ -39,9 +40,10 @@ class Plan:
         return replace(self, method=replace(self.method, proposal=proposal), density=density)
 
     def integrand(self, problem: Problem) -> Integrand:
-        """A lognormal line and its hedge need no pilot, so they are aimed afresh and follow a moving spot."""
+        """A lognormal line, its hedge and a replica need no pilot, so they are made afresh and follow a moving spot."""
         if self.line is not None:
             return PolynomialSmoothed(problem, self.line)
+        hedged = self.method.control_variate and self.control is None
         if self.method.smoothing and (smoothed := smooth_along_line(problem)):
-            return smoothed.hedged() if self.method.control_variate and self.control is None else smoothed
-        return problem
+            return smoothed.hedged() if hedged else smoothed
+        return (replicate(problem) if hedged else None) or problem

@@ -4,6 +4,8 @@ No method wins everywhere, and importance sampling can hurt Sobol, so every step
 """
 
 import contextlib
+import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,47 +19,60 @@ from tiltmc.pilot import Pilot
 from tiltmc.plan import Plan
 from tiltmc.problem import Integrand, Problem
 from tiltmc.proposals.gaussian import GaussianMixture
+from tiltmc.replica import Replicated, replicate
 from tiltmc.smoothing.lognormal import smooth_along_line
 from tiltmc.trials import Contest
 
 _SOBOL = Method(sampler="sobol", construction="bridge")
-_SMOOTHING_EDGE = 1.3  # Smoothed payoffs give steadier Greeks.
+_RAW_HANDICAP = 1.3  # A treated payoff gives steadier Greeks.
 _WITHIN_REACH = 100.0  # What a construction, a proposal and a control might together gain on a plain bridge.
 
 
 def choose_plan(problem: Problem, effort: Effort, pilot: Pilot, previous: Plan | None) -> tuple[Plan, Integrand]:
     """`previous` is a nearby problem's plan. If it does well here, the search ends after that one trial."""
-    plain, smoothed = bare_plan(problem, _SOBOL), smooth_along_line(problem)
-    integrand: Integrand = smoothed.hedged() if smoothed else problem
-    first = plain.with_method(smoothing=True, control_variate=integrand is not smoothed) if smoothed else plain
+    plain = bare_plan(problem, _SOBOL)
+    treatments = _treatments(problem, plain)
+    first, integrand = next(treatments, (plain, problem))
     if previous and previous.dimension == plain.dimension:
         previous = replace(previous, rule=plain.rule)
         contest = Contest(problem, effort, pilot, previous, previous.integrand(problem))
+    elif isinstance(integrand, Replicated) or (first.method.smoothing and plain.dimension == 1):
+        contest = Contest(problem, effort, pilot, first, integrand)
     else:
         # Widening costs next to nothing, and makes the replicates both closer together and nearer to normal.
-        usual = first if smoothed and plain.dimension == 1 else first.with_proposal(WIDEN.unfitted(integrand))
-        contest = Contest(problem, effort, pilot, usual, integrand)
+        contest = Contest(problem, effort, pilot, first.with_proposal(WIDEN.unfitted(integrand)), integrand)
 
-    def challenge(plan: Plan, rival: Integrand, handicap: float = 1.0) -> None:
+    def challenge(plan: Plan, rival: Integrand) -> None:
         trial = contest.run(plan, rival)
         if contest.better(contest.best, trial, 1 / _WITHIN_REACH) is trial:
-            Candidates(problem, pilot, contest, trial, handicap).search()
+            Candidates(problem, pilot, contest, trial, _RAW_HANDICAP if rival is problem else 1.0).search()
 
     with contextlib.suppress(OutOfTime):
         if not contest.best.plan.method.smoothing or contest.best.integrand.jumps:
             _scout(contest, first, integrand)
         if contest.affords(0, 3):
             contest.lengthen()
-            Candidates(problem, pilot, contest, contest.run(first, integrand)).search()
-        if smoothed and contest.affords(0, 8):
-            if contest.best.plan.method.control_variate:
-                contest.enter(contest.run(contest.best.plan.with_method(control_variate=False), smoothed))
-            challenge(plain, problem, _SMOOTHING_EDGE)
+            starts = [contest.run(*treatment) for treatment in ((first, integrand), *treatments)]
+            Candidates(problem, pilot, contest, functools.reduce(contest.better, starts)).search()
+        if integrand is not problem and contest.affords(0, 8):
+            if contest.best.plan.method.smoothing and contest.best.plan.method.control_variate:
+                unhedged = contest.best.plan.with_method(control_variate=False)
+                contest.enter(contest.run(unhedged, unhedged.integrand(problem)))
+            challenge(plain, problem)
         elif contest.affords(0, 16) and (line := fit_line(problem, pilot)) is not None:
             along_line = replace(plain.with_method(smoothing=True), line=line)
             challenge(along_line, along_line.integrand(problem))
         contest.final()
     return contest.best.plan, contest.best.integrand
+
+
+def _treatments(problem: Problem, plain: Plan) -> Iterator[tuple[Plan, Integrand]]:
+    """What the problem offers without a pilot, likeliest first."""
+    if replicated := replicate(problem):
+        yield plain.with_method(control_variate=True), replicated
+    if smoothed := smooth_along_line(problem):
+        hedged = smoothed.hedged()
+        yield plain.with_method(smoothing=True, control_variate=hedged is not smoothed), hedged
 
 
 def _scout(contest: Contest, plan: Plan, integrand: Integrand) -> None:

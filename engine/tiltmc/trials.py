@@ -61,8 +61,11 @@ class Contest:
         if self._effort.paths:
             return self._effort.paths
         reading = self.best.reading if not self.best.reading.saw_nothing else trial.reading
-        tolerance = self._effort.tolerance(max(abs(reading.price), 0.01 * reading.magnitude))
-        return trial.paths * (trial.reading.sampling / max(tolerance, 1e-300)) ** (2 / self._rate)
+        tolerance = max(self._effort.tolerance(max(abs(reading.price), 0.01 * reading.magnitude)), 1e-300)
+        # Beyond a few standard errors, a half-width is an allowance for unseen jumps, which falls as 1 / paths.
+        seen = min(trial.reading.sampling, 3.5 * trial.reading.std_error)
+        allowance = trial.reading.sampling if seen < trial.reading.sampling else 0.0
+        return trial.paths * max((seen / tolerance) ** (2 / self._rate), allowance / tolerance)
 
     def _score(self, trial: Trial) -> float:
         """The work to reach the tolerance; or for a fixed number of paths, variance x time."""

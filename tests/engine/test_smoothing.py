@@ -147,5 +147,5 @@ def test_powers_of_the_geometric_mean_control_a_heston_asian(product):
         )
         for on in (False, True)
     )
-    assert abs(plain.price - controlled.price) < 5 * plain.std_error + plain.time_step_bias
+    assert_agree(controlled, plain)
     assert controlled.std_error < plain.std_error / 2

@@ -111,6 +111,7 @@ class Lognormal(Simulation):
     """A simulation that can be swept: what a model offers to smoothing."""
 
     forwards: Block  # [date, asset]
+    total_variances: Vector | None = None  # By date, where there is one spot and its steps are independent.
     knows_moments = False  # The grid is not exact, but `moments` is.
 
     def moments(self, weights: Vector, powers: NDArray[np.complex128]) -> NDArray[np.complex128]:

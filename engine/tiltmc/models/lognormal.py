@@ -43,6 +43,8 @@ class LognormalSimulation(Lognormal):
         self.forwards = self.spots * np.exp(carry.on_dates(carry.log_growth))
         self._dividends = _dividends_by_time(parameters, grid)
         self._continuous = timeline.continuous
+        if len(self.spots) == 1 and self._dividends is None:
+            self.total_variances = carry.on_dates(np.append(0.0, self.variances.cumsum()))
 
         steps, (assets, factors) = len(carry.steps), loadings.shape
         strengths = (1.0,) if assets == 1 else np.linalg.norm(deviations[:, None] * loadings, axis=0)

@@ -11,8 +11,18 @@ from tiltmc import checks
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import Line, Model, Paths, Timeline
-from tiltmc.products.base import OPTIONS, Cash, Product, checked_strike, distance, option_payoff, times, with_expiry
-from tiltmc.products.level import LevelProduct, Piece, geometric_mean, option_pieces
+from tiltmc.products.base import (
+    OPTIONS,
+    Cash,
+    Piece,
+    Product,
+    checked_strike,
+    distance,
+    option_payoff,
+    times,
+    with_expiry,
+)
+from tiltmc.products.level import LevelProduct, geometric_mean, option_pieces
 from tiltmc.smoothing.sums import Sum
 
 

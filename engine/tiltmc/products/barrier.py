@@ -1,6 +1,7 @@
 """The single barrier option, with a rebate."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,18 @@ from tiltmc import checks, simd
 from tiltmc.arrays import Block, Vector
 from tiltmc.models.base import Line, Model, Paths, Timeline
 from tiltmc.products import bridges
-from tiltmc.products.base import OPTIONS, Cash, Product, Smoothable, distance, option_payoff, times, with_expiry
+from tiltmc.products.base import (
+    OPTIONS,
+    Cash,
+    Knock,
+    Piece,
+    Product,
+    Smoothable,
+    distance,
+    option_payoff,
+    times,
+    with_expiry,
+)
 from tiltmc.products.european import European
 from tiltmc.products.level import option_pieces
 from tiltmc.smoothing.levels import crossings
@@ -117,6 +129,15 @@ class Barrier(Product, Smoothable):
             first_hit = (self._side * (watched - self.barrier) <= 0).argmax(axis=0)
             payoffs += self.rebate * (1 - alive) * paths.discounts[first_hit]
         return payoffs
+
+    def knock(self) -> Knock | None:
+        if self._continuous or self._watch_times[-1] < self.expiry - checks.SAME_TIME:
+            return None
+        option = option_pieces(self.option, self.strike)
+        if self._knocks_out:
+            return Knock(self.barrier, self._side, [], option, self.rebate)
+        instead = [Piece(low, high, -constant, -slope) for low, high, constant, slope in option]
+        return Knock(self.barrier, self._side, option, [*instead, Piece(0.0, math.inf, self.rebate, 0.0)], 0.0)
 
     @property
     def can_smooth(self) -> bool:

@@ -16,6 +16,25 @@ from tiltmc.models.base import Bump, Line, Market, Model, Paths, Simulation, Tim
 OPTIONS = ("call", "put", "straddle")
 
 
+class Piece(NamedTuple):
+    """Pays `constant + slope * level` where `low <= level < high`."""
+
+    low: float
+    high: float
+    constant: float
+    slope: float
+
+
+class Knock(NamedTuple):
+    """A payoff of the final spot, and a barrier that is watched on every date of the timeline."""
+
+    level: float
+    side: float  # 1 where the untouched side is above the barrier.
+    always: list[Piece]
+    unless_hit: list[Piece]
+    at_hit: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Product(ABC):
     """A frozen dataclass that checks its own fields. Payoffs are per unit; the engine applies `quantity`."""
@@ -62,6 +81,10 @@ class Product(ABC):
 
     def geometric_twin(self) -> "Product | None":
         """A product that moves with this one, and whose smoothed payoff is a constant under Black-Scholes."""
+        return None
+
+    def knock(self) -> Knock | None:
+        """The product in those terms, if it can be put so."""
         return None
 
 

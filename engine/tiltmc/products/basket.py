@@ -11,8 +11,8 @@ from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import Line, Model, Paths, Timeline
 from tiltmc.products import bridges
-from tiltmc.products.base import OPTIONS, Cash, Product, distance, option_payoff, times
-from tiltmc.products.level import LevelProduct, Piece, geometric_mean, option_pieces
+from tiltmc.products.base import OPTIONS, Cash, Piece, Product, distance, option_payoff, times
+from tiltmc.products.level import LevelProduct, geometric_mean, option_pieces
 from tiltmc.smoothing import envelope
 from tiltmc.smoothing.levels import crossings
 from tiltmc.smoothing.sums import FAR, Sum

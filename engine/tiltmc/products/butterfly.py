@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from tiltmc import checks
 from tiltmc.errors import InvalidInput
-from tiltmc.products.level import LevelProduct, Piece
+from tiltmc.products.base import Piece
+from tiltmc.products.level import LevelProduct
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from tiltmc import checks
-from tiltmc.products.level import LevelProduct, Piece
+from tiltmc.products.base import Piece
+from tiltmc.products.level import LevelProduct
 
 
 @dataclass(frozen=True, kw_only=True)

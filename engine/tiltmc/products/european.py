@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from tiltmc import checks
-from tiltmc.products.base import OPTIONS
-from tiltmc.products.level import LevelProduct, Piece, option_pieces
+from tiltmc.products.base import OPTIONS, Piece
+from tiltmc.products.level import LevelProduct, option_pieces
 
 
 @dataclass(frozen=True, kw_only=True)

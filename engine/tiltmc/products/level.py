@@ -3,7 +3,6 @@
 import functools
 import math
 from abc import abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +10,8 @@ from tiltmc import simd
 from tiltmc.arrays import Block, Vector
 from tiltmc.compiler import kernel
 from tiltmc.models.base import Line, Paths, Timeline
-from tiltmc.products.base import Product, Smoothable
+from tiltmc.products.base import Piece, Product, Smoothable
 from tiltmc.smoothing.sums import Sum
-
-
-class Piece(NamedTuple):
-    """Pays `constant + slope * level` where `low <= level < high`."""
-
-    low: float
-    high: float
-    constant: float
-    slope: float
 
 
 def option_pieces(option: str, strike: float, ceiling: float = math.inf) -> list[Piece]:
@@ -100,6 +90,10 @@ class LevelProduct(Product, Smoothable):
             chance, mean = total.between(crossings.get(low), crossings.get(high))
             value += constant * chance + slope * mean
         return value * line.expiry_discount
+
+
+def is_one_level(product: Product) -> bool:
+    return isinstance(product, LevelProduct) and product.is_one_level
 
 
 @kernel

@@ -15,12 +15,12 @@ from tiltmc.models.base import Model, Paths
 from tiltmc.models.black_scholes import BlackScholes
 from tiltmc.models.heston import Heston
 from tiltmc.products.barrier import Barrier
-from tiltmc.products.base import Product
+from tiltmc.products.base import Piece, Product
 from tiltmc.products.basket import Basket
 from tiltmc.products.butterfly import Butterfly
 from tiltmc.products.digital import Digital
 from tiltmc.products.european import European
-from tiltmc.products.level import Piece, option_pieces
+from tiltmc.products.level import option_pieces
 from tiltmc.products.lookback import Lookback
 from tiltmc.risk import heston_tails
 from tiltmc.risk.market import accrued, rows_of, yields_of

@@ -12,7 +12,7 @@ from tiltmc.arrays import Block, Vector
 from tiltmc.models.base import Line, Lognormal, Sweep
 from tiltmc.problem import Problem
 from tiltmc.products.base import Smoothable
-from tiltmc.products.level import LevelProduct
+from tiltmc.products.level import is_one_level
 from tiltmc.smoothing.powers import PowerControl, fit_powers
 
 _MOST_GROUPS = 96
@@ -51,8 +51,7 @@ def fit_hedge(problem: Problem, exposure: Block, sweep: Sweep) -> Hedge:
     """By finite differences on the sweep's typical path."""
     simulation, product, centre = problem.simulation, problem.product, sweep.centre
     assert isinstance(simulation, Lognormal) and isinstance(product, Smoothable)
-    is_one_level = isinstance(product, LevelProduct) and product.is_one_level
-    if simulation.knows_moments and (exposure.size == 1 or (is_one_level and exposure.min() >= 0)):
+    if simulation.knows_moments and (exposure.size == 1 or (is_one_level(product) and exposure.min() >= 0)):
         weights = exposure.ravel() / exposure.sum()
         holdings, powers = fit_powers(centre, weights, _deviation_of_mean(problem, weights), product.expected)
         return Hedge(holdings, powers=powers)
@@ -71,7 +70,7 @@ def fit_hedge(problem: Problem, exposure: Block, sweep: Sweep) -> Hedge:
     holdings = (values[:count] / (_SLOPE_STEP * np.bincount(groups, forwards)))[groups]
 
     # The payoff bends only across its kink, which is where the exposure was aimed.
-    covariance = sweep.covariance() if is_one_level and len(forwards) <= _MOST_CURVED else None
+    covariance = sweep.covariance() if is_one_level(product) and len(forwards) <= _MOST_CURVED else None
     if covariance is None or covariance.max() > 0.5:  # Beyond that, the square has heavier tails than the payoff.
         return Hedge(holdings)
     curvature = 0.5 * (values[-1] + values[-2]) / (_CURVATURE_STEP * np.abs(exposure).sum()) ** 2
