@@ -22,10 +22,11 @@ from tiltmc_service.settings import Settings
 from tiltmc_service.workers.pool import WorkerPool
 
 CALLS = 1000
+HEALTH = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"
 
 
-async def compare(server: Server) -> tuple[float, float, float]:
-    """Median milliseconds of the same warm calls over HTTP, and in the engine alone; and the worker's CPU for each.
+async def compare(server: Server) -> tuple[float, float, float, float]:
+    """Median milliseconds of warm calls over HTTP and in the engine alone; the worker's CPU; an empty route's time.
 
     The engine alone runs in a tight loop. In a worker it finds the processor's caches colder, and takes longer.
     """
@@ -34,7 +35,7 @@ async def compare(server: Server) -> tuple[float, float, float]:
     plan = start(parse(PriceRequest, first, settings).to_request(settings), caching=True).to_store
     connection = await Connection.open(server.port)
     await connection.price(first)
-    served, alone = [], []
+    served, alone, empty = [], [], []
     [worker] = server.workers()
     cpu_before = sum(worker.cpu_times()[:2])
     for turn in range(0, CALLS, 100):
@@ -42,6 +43,7 @@ async def compare(server: Server) -> tuple[float, float, float]:
             reply = await connection.price(trade)
             assert json.loads(reply.body)["cache"] == "warm"
             served.append(reply.ms)
+            empty.append((await connection.send(HEALTH)).ms)
         for request in [
             parse(PriceRequest, trade, settings).to_request(settings) for trade in trades[turn : turn + 100]
         ]:
@@ -50,7 +52,7 @@ async def compare(server: Server) -> tuple[float, float, float]:
             alone.append(1000 * (time.perf_counter() - began))
     cpu_ms = 1000 * (sum(worker.cpu_times()[:2]) - cpu_before) / CALLS
     connection.writer.close()
-    return median(served), median(alone), cpu_ms
+    return median(served), median(alone), cpu_ms, median(empty)
 
 
 async def round_trip_ms(executor: Executor) -> float:
@@ -64,15 +66,16 @@ async def round_trip_ms(executor: Executor) -> float:
 
 async def main() -> None:
     Server().stop()  # Fills the compile cache.
-    print("| Cache | Ready in (s) | Over HTTP (ms) | Engine alone (ms) | Added (ms) | Outside the worker (ms) |")
-    print("|---|---|---|---|---|---|")
+    print("| Cache | Ready in (s) | Over HTTP (ms) | Engine alone | Added | Outside the worker | `/healthz` |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     with RedisServer() as redis:
         for name, settings in (("memory", {}), ("Redis", {"redis_url": redis.url})):
             began = time.perf_counter()
             with Server(**settings) as server:
                 ready = time.perf_counter() - began
-                served, alone, cpu = await compare(server)
-            print(f"| {name} | {ready:.1f} | {served:.2f} | {alone:.2f} | {served - alone:.2f} | {served - cpu:.2f} |")
+                served, alone, cpu, empty = await compare(server)
+            cells = " | ".join(f"{ms:.2f}" for ms in (served, alone, served - alone, served - cpu, empty))
+            print(f"| {name} | {ready:.1f} | {cells} |")
 
     print("\n| Executor | Empty call (ms) |\n|---|---|")
     pool = WorkerPool(1, os.getpid)
