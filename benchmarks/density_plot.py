@@ -1,4 +1,4 @@
-"""Draws docs/densities.png: each method's fitted density against the optimal one. Needs `pip install '.[plots]'`.
+"""Draws docs/images/densities.png: each method's fitted density against the optimal one.
 
 python -m benchmarks.density_plot
 """
@@ -41,7 +41,7 @@ def main() -> None:
             axes.set_ylabel(trade, fontsize=11)
     grid[0, 0].legend(frameon=False)
     figure.supxlabel("Standard deviations along the proposal's main axis. Titles give the variance reduction.", size=10)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "densities.png", dpi=110)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "densities.png", dpi=110)
 
 
 if __name__ == "__main__":
