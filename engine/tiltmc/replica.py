@@ -56,13 +56,15 @@ class Replicated:
 
         step, power = float(np.median(self._steps)), _power(simulation.forwards[:, 0], simulation.total_variances)
         untouched = (0.0, math.inf) if knock.side > 0 else (-math.inf, 0.0)
-        forfeited = _terms([*knock.unless_hit, Piece(0.0, math.inf, -knock.at_hit, 0.0)], knock.level, *untouched)
+        self._forfeited = forfeited = _terms(
+            [*knock.unless_hit, Piece(0.0, math.inf, -knock.at_hit, 0.0)], knock.level, *untouched
+        )
         self._image = _image(forfeited, -knock.side * _OVERSHOOT * step, power)
-        self._claim = np.vstack((forfeited, self._image))
+        claim = np.vstack((forfeited, self._image))
         today, dates = np.zeros(1, np.int64), np.arange(1, len(variances))
-        both = np.vstack((self._claim, _terms(knock.always, knock.level, -math.inf, math.inf)))
+        both = np.vstack((claim, _terms(knock.always, knock.level, -math.inf, math.inf)))
         self._mean = knock.at_hit + self._value(both, today, forwards[:1])[0]
-        near, far = (self._value(self._claim, dates, np.full(len(dates), -knock.side * step * by)) for by in (0.1, 1.3))
+        near, far = (self._value(claim, dates, np.full(len(dates), -knock.side * step * by)) for by in (0.1, 1.3))
         self._slopes = (near - far) / (1.2 * step)
 
     def _value(self, terms: Block, dates: Indices, logs: Vector) -> Vector:
@@ -73,24 +75,17 @@ class Replicated:
     def __call__(self, normals: Block) -> Vector:
         paths, knock = self._problem.simulation.paths(normals), self._knock
         assert isinstance(paths, Paths)
-        spots = paths.spots[:, 0]
+        spots = np.ascontiguousarray(paths.spots[:, 0])
         last = len(spots) - 1
-        dates = _first_hits(np.ascontiguousarray(spots[:last]), knock.level, knock.side).astype(np.int64)
-        # A path that lives to the last step differs from the claim only by the image, whose mean is known.
-        payoffs = self._mean - self._value(self._image, np.full(len(dates), last), np.log(spots[-2] / knock.level))
-        hit = np.flatnonzero(dates < last)
-        dates = dates[hit]
-        logs, steps = np.log(spots[dates, hit] / knock.level), self._steps[dates]
-        before = np.where(dates > 0, np.log(spots[dates - 1, hit] / knock.level), self._forwards[0])
-
+        dates, logs, surprises = _first_hits(spots, knock.level, knock.side, self._forwards, self._steps)
         # Most of what the claim fetches is in proportion to the overshoot, whose mean is known from the date before.
-        expected = knock.side * (before + np.diff(self._forwards)[dates] - 0.5 * steps**2)
-        edge = np.clip(-expected / steps, -35.0, 35.0)
-        surprise = knock.side * logs - expected + steps * np.exp(-0.5 * edge**2) / (simd.ROOT_TWO_PI * ndtr(edge))
-        fetched = self._value(self._claim, dates + 1, logs) - self._slopes[dates] * surprise
-
-        payoffs[hit] = self._mean - fetched + knock.at_hit * (paths.discounts[dates] / paths.expiry_discount - 1)
-        return payoffs * paths.expiry_discount
+        # A path that lives to the last step differs from the claim only by the image.
+        hit, ends = dates < last, np.minimum(dates + 1, last)
+        fetched = self._value(self._image, ends, logs) + hit * (
+            self._value(self._forfeited, ends, logs) - self._slopes[dates] * surprises
+        )
+        rebates = knock.at_hit * (paths.discounts[dates] - paths.expiry_discount) if knock.at_hit else 0.0
+        return (self._mean - fetched) * paths.expiry_discount + rebates
 
     def on(self, problem: Problem) -> "Replicated":
         return Replicated(problem)
@@ -119,14 +114,38 @@ def _image(terms: Block, mirror: float, power: float) -> Block:
 
 
 @kernel
-def _first_hits(spots: Block, level: float, side: float) -> Vector:
-    """The number of dates, for a path that never hits."""
-    dates = np.full(spots.shape[1], float(len(spots)))
-    for date in range(len(spots)):
+def _first_hits(
+    spots: Block, level: float, side: float, forwards: Vector, steps: Vector
+) -> tuple[Indices, Vector, Vector]:
+    """Each path's first hit, its log-spot there, and how far that is from its mean given the date before and the hit.
+
+    A path that has not hit before the last date gets that date, and its log-spot on the one before.
+    """
+    last, width = len(spots) - 1, spots.shape[1]
+    first = np.full(width, float(last))
+    for date in range(last):
         spot = spots[date]
-        for p in range(len(dates)):
-            dates[p] = min(dates[p], date if side * (spot[p] - level) <= 0 else np.inf)
-    return dates
+        for p in range(width):
+            first[p] = min(first[p], date if side * (spot[p] - level) <= 0 else np.inf)
+    dates, logs, before, drifts, sizes = (
+        first.astype(np.int64),
+        np.empty(width),
+        np.empty(width),
+        np.empty(width),
+        np.empty(width),
+    )
+    today = level * math.exp(forwards[0])
+    for p in range(width):
+        date = dates[p]
+        logs[p], before[p] = spots[min(date, last - 1), p], spots[date - 1, p] if date else today
+        drifts[p], sizes[p] = forwards[date + 1] - forwards[date], steps[date]
+    for p in range(width):
+        logs[p] = simd.log(logs[p] / level)
+        expected = side * (simd.log(before[p] / level) + drifts[p] - 0.5 * sizes[p] * sizes[p])
+        edge = simd.clip(-expected / sizes[p], -35.0, 35.0)
+        beyond = simd.exp(-0.5 * edge * edge) / (simd.ROOT_TWO_PI * simd.normal_cdf(edge))
+        before[p] = side * logs[p] - expected + sizes[p] * beyond
+    return dates, logs, before
 
 
 @kernel
