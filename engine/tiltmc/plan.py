@@ -13,6 +13,7 @@ from tiltmc.proposals.base import Density, Fitted
 from tiltmc.replica import replicate
 from tiltmc.smoothing.lognormal import smooth_along_line
 from tiltmc.smoothing.polynomial import PolynomialSmoothed
+from tiltmc.smoothing.sequential import condition_in_turn
 
 
 @storable
@@ -43,6 +44,8 @@ class Plan:
         """A lognormal line, its hedge and a replica need no pilot, so they are made afresh and follow a moving spot."""
         if self.line is not None:
             return PolynomialSmoothed(problem, self.line)
+        if self.method.smoothing and (sequential := condition_in_turn(problem)):
+            return sequential
         hedged = self.method.control_variate and self.control is None
         if self.method.smoothing and (smoothed := smooth_along_line(problem)):
             return smoothed.hedged() if hedged else smoothed

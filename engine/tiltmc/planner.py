@@ -21,6 +21,7 @@ from tiltmc.problem import Integrand, Problem
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.replica import Replicated, replicate
 from tiltmc.smoothing.lognormal import smooth_along_line
+from tiltmc.smoothing.sequential import condition_in_turn
 from tiltmc.trials import Contest
 
 _SOBOL = Method(sampler="sobol", construction="bridge")
@@ -70,7 +71,9 @@ def _treatments(problem: Problem, plain: Plan) -> Iterator[tuple[Plan, Integrand
     """What the problem offers without a pilot, likeliest first."""
     if replicated := replicate(problem):
         yield plain.with_method(control_variate=True), replicated
-    if smoothed := smooth_along_line(problem):
+    if sequential := condition_in_turn(problem):
+        yield plain.with_method(smoothing=True), sequential
+    elif smoothed := smooth_along_line(problem):
         hedged = smoothed.hedged()
         yield plain.with_method(smoothing=True, control_variate=hedged is not smoothed), hedged
 

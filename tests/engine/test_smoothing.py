@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.engine.exact import assert_agree
+from benchmarks.paper_rows import BY_ID
+from tests.engine.exact import assert_agree, assert_agrees
 from tiltmc import (
     CIR,
     LMM,
@@ -149,3 +150,10 @@ def test_powers_of_the_geometric_mean_control_a_heston_asian(product):
     )
     assert_agree(controlled, plain)
     assert controlled.std_error < plain.std_error / 2
+
+
+def test_a_call_on_the_best_of_four_is_left_with_no_kink():
+    row = BY_ID["max4-k150"]
+    result = price(row.model, row.product, accuracy=Accuracy(rel_tol=1e-4))
+    assert_agrees(result, row.price, 4 * row.price_error)
+    assert result.paths <= 2**15  # A mean along lines takes four times as many.

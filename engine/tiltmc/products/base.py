@@ -35,6 +35,15 @@ class Knock(NamedTuple):
     at_hit: float
 
 
+class Rainbow(NamedTuple):
+    """Options on the best or worst weighted spot of one date, which any one asset can put in the money."""
+
+    sign: float  # 1 for the best.
+    weights: Vector
+    strike: float
+    sides: list[float]  # 1 for a call, -1 for a put.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Product(ABC):
     """A frozen dataclass that checks its own fields. Payoffs are per unit; the engine applies `quantity`."""
@@ -85,6 +94,10 @@ class Product(ABC):
 
     def knock(self) -> Knock | None:
         """The product in those terms, if it can be put so."""
+        return None
+
+    def rainbow(self) -> Rainbow | None:
+        """Likewise."""
         return None
 
 

@@ -11,7 +11,7 @@ from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.errors import InvalidInput
 from tiltmc.models.base import Line, Model, Paths, Timeline
 from tiltmc.products import bridges
-from tiltmc.products.base import OPTIONS, Cash, Piece, Product, distance, option_payoff, times
+from tiltmc.products.base import OPTIONS, Cash, Piece, Product, Rainbow, distance, option_payoff, times
 from tiltmc.products.level import LevelProduct, geometric_mean, option_pieces
 from tiltmc.smoothing import envelope
 from tiltmc.smoothing.levels import crossings
@@ -160,11 +160,20 @@ class Basket(LevelProduct):
         return self.combine != "average" and len(self._dates) == 1
 
     @property
+    def _needs_all(self) -> bool:
+        return self.option == ("put" if self.combine == "max" else "call")
+
+    @property
     def separately(self) -> bool:
         """An option that any one asset can put in the money has a mode for each. One that needs them all has one."""
         assert self.weights is not None
-        needs_all = self.option == ("put" if self.combine == "max" else "call")
-        return self.combine != "average" and not (self._has_envelope and (needs_all or len(self.weights) == 2))
+        return self.combine != "average" and not (self._has_envelope and (self._needs_all or len(self.weights) == 2))
+
+    def rainbow(self) -> Rainbow | None:
+        if not self._has_envelope or self._needs_all or self.barrier or self.strike <= 0:
+            return None
+        sides = [piece.slope for piece in self.pieces()]
+        return Rainbow(1.0 if self.combine == "max" else -1.0, np.array(self.weights), self.strike, sides)
 
     def exposure(self, centre: Line) -> Block:
         if self.combine == "average":
