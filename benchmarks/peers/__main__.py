@@ -5,21 +5,34 @@ The reference is a tiltmc run to 2e-6. Each peer's error against it is printed, 
 
 import statistics
 import time
+from collections.abc import Iterable
+from types import ModuleType
 
 from benchmarks.peers import ours
 from benchmarks.peers.cases import CASES, TOLERANCE, Case, Timing
 from tiltmc.warmup import warm_up
 
 
-def time_ours(case: Case, reference: float) -> Timing:
-    """The median time, and the 95th percentile of the true error, over 40 seeds."""
-    times, errors = [], []
-    for seed in range(1, 41):
-        began = time.perf_counter()
-        result = ours.price(case, seed=seed, rel_tol=TOLERANCE)
-        times.append(time.perf_counter() - began)
-        errors.append(abs(result.price / reference - 1))
-    return Timing(statistics.median(times), sorted(errors)[37])
+def race(case: Case, peers: Iterable[ModuleType]) -> list[Timing]:
+    """Ours and then each peer's. Ours is the median time, and the 95th percentile of the true error.
+
+    A shared machine changes speed from one second to the next, so our runs are spread between the peers'.
+    """
+    reference, times, errors = ours.price(case, rel_tol=2e-6, max_ms=30_000).price, [], []
+
+    def time_ours() -> None:
+        for _ in range(50):
+            began = time.perf_counter()
+            result = ours.price(case, seed=len(times) + 1, rel_tol=TOLERANCE)
+            times.append(time.perf_counter() - began)
+            errors.append(abs(result.price / reference - 1))
+
+    time_ours()
+    theirs = []
+    for peer in peers:
+        theirs.append(peer.time_to_tolerance(case, reference))
+        time_ours()
+    return [Timing(statistics.median(times), statistics.quantiles(errors, n=20)[-1]), *theirs]
 
 
 def cell(timing: Timing) -> str:
@@ -32,8 +45,7 @@ def main() -> None:
     print("Milliseconds, and in brackets the true relative error. A star marks an extrapolated time.\n")
     print(f"| Case | tiltmc | {' | '.join(peers)} | Ratio |\n|---|{'--:|' * (len(peers) + 2)}")
     for case in CASES:
-        reference = ours.price(case, rel_tol=2e-6, max_ms=30_000).price
-        mine, theirs = time_ours(case, reference), [peer.time_to_tolerance(case, reference) for peer in peers.values()]
+        mine, *theirs = race(case, peers.values())
         ratios += [min(theirs).seconds / mine.seconds] if theirs else []
         ratio = f"{ratios[-1]:,.0f}" if theirs else ""
         print(f"| {case} | {' | '.join(map(cell, [mine, *theirs]))} | {ratio} |", flush=True)
