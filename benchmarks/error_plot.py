@@ -28,7 +28,7 @@ def point(method: str, reference: float, **accuracy: float) -> tuple[float, floa
 def main() -> None:
     warm_up()
     reference = ours.price(CASE, rel_tol=3e-9, max_ms=1e5).price
-    _, axes = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(7.5, 4.7), layout="constrained")
     for method, colour in (("crude", "#8a8f98"), ("qmc", "#4c8dd6"), ("qlsis", "#2a9d8f")):
         points = [point(method, reference, paths=paths) for paths in SIZES[1:]]
         axes.loglog(*zip(*points, strict=True), "o-", color=colour, label=f"tiltmc {method}", markersize=4)
@@ -42,7 +42,7 @@ def main() -> None:
     axes.set(title=f"{CASE}: one thread, presimulation included", xlabel="Milliseconds", ylabel="True relative error")
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right", fontsize=9)
+    figure.legend(frameon=False, loc="outside lower center", ncols=3, fontsize=9)
     plt.savefig(Path(__file__).parents[1] / "docs" / "images" / "error-against-time.png", dpi=110)
 
 
