@@ -10,10 +10,12 @@ import numpy as np
 from tiltmc.arrays import Block, Cube, Vector
 from tiltmc.pilot import Target
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.search import paying_sample
+from tiltmc.proposals.samples import effective_size, masses_of
+from tiltmc.proposals.survey import survey
 
 MOST_DIRECTIONS = 12
 _MOST_ROWS = 128  # Later coordinates of a bridge hardly move a path, and keep their places.
+_FEWEST_PAYING = 8.0
 _SMALL_STEP = 1e-4
 _STEP_OVER_JUMPS = 0.5
 
@@ -43,8 +45,10 @@ def leading_directions(target: Target, count: int = 32, density: Density | None 
     The paths are drawn from `density`, or else from wherever the payoff is found to pay.
     """
     size = max(8 * count, 256)
-    found = (target.sample(size, density),) if density else paying_sample(target, size)
-    if found is None or not (sample := found[0]).values.any():
+    sample = target.sample(size, density)
+    if density is None and effective_size(masses_of(sample)) < _FEWEST_PAYING and (modes := survey(target)):
+        sample = target.sample(size, modes)
+    if not sample.values.any():
         return None
     # Gradients are taken where the payoff's mass is, but also a little wherever it pays at all.
     masses = np.sqrt(np.abs(sample.values) * sample.weights)

@@ -17,7 +17,7 @@ from tiltmc.pilot import Sample, Target
 from tiltmc.problem import Integrand
 from tiltmc.proposals.base import Density, Fitted, Proposal
 from tiltmc.proposals.gaussian import GaussianMixture
-from tiltmc.proposals.search import effective_size, tempered
+from tiltmc.proposals.samples import effective_size, tempered
 from tiltmc.proposals.survey import SAME_MODE, survey
 from tiltmc.sampling.bridge import bridge_for
 

@@ -10,8 +10,7 @@ from tiltmc.arrays import Block, Vector
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density
 from tiltmc.proposals.gaussian import GaussianMixture
-from tiltmc.proposals.samples import draw, finite, masses_of, within
-from tiltmc.proposals.search import effective_size
+from tiltmc.proposals.samples import draw, effective_size, finite, masses_of, within
 from tiltmc.proposals.subspaces import extended, gradient_basis, knot_basis
 
 _ENOUGH_PATHS = 32  # An effective sample size.

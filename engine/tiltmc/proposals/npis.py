@@ -16,7 +16,7 @@ from tiltmc.proposals.polygon import Polygon
 from tiltmc.proposals.projected import Projected
 from tiltmc.proposals.samples import draw, masses_of, within
 from tiltmc.proposals.subspaces import extended, gradient_basis
-from tiltmc.proposals.trials import TRIALS, Trial
+from tiltmc.proposals.trial_densities import TRIALS, Trial
 
 _MOST_COMPONENTS = 3
 _MOST_NODES = (1024, 128, 32)  # Along each axis, by the number of axes.

@@ -11,8 +11,7 @@ from tiltmc import checks
 from tiltmc.pilot import Sample, Target
 from tiltmc.proposals.base import Density, Fitted, Proposal
 from tiltmc.proposals.exploring import explore, is_ordinary
-from tiltmc.proposals.samples import finite, masses_of
-from tiltmc.proposals.search import effective_size
+from tiltmc.proposals.samples import effective_size, finite, masses_of
 
 MOST_PILOT_PATHS = 2**20
 _CHECK_PATHS = 512

@@ -1,4 +1,4 @@
-"""Pilot samples that are drawn, or looked at, along a few directions."""
+"""Pilot samples: how their mass is spread, and drawing them along a few directions."""
 
 import numpy as np
 
@@ -15,6 +15,21 @@ def masses_of(sample: Sample) -> Vector:
     masses = np.abs(sample.values) * sample.weights
     masses[~np.isfinite(masses)] = 0.0
     return masses / (masses.sum() or 1.0)
+
+
+def effective_size(masses: Vector) -> float:
+    top = masses.max()
+    return float((masses / top).sum() ** 2 / np.square(masses / top).sum()) if top > 0 else 0.0
+
+
+def tempered(masses: Vector) -> Vector:
+    """Shares of 1, flattened until more than a few paths carry them."""
+    masses = masses / masses.max()
+    for _ in range(8):
+        if effective_size(masses) >= 8:
+            break
+        masses = np.sqrt(masses)
+    return masses / masses.sum()
 
 
 def within(basis: Block, sample: Sample) -> Sample:

@@ -9,7 +9,7 @@ import numpy as np
 from tiltmc.arrays import Block, Vector
 from tiltmc.pilot import Target
 from tiltmc.proposals.gaussian import GaussianMixture
-from tiltmc.proposals.search import tempered
+from tiltmc.proposals.samples import tempered
 
 _WIDENINGS = (1.5, 2.5, 4.0, 8.0)
 _SCOUTS = 512
