@@ -133,7 +133,7 @@ async def finish(run: Run | RiskRun, compute: Compute, on_progress: Callable[[fl
     while not run.done:
         if on_progress is not None:
             on_progress(run.progress)
-        run.absorb(await _in_order(run.tasks(), compute, run.seconds_left))
+        run.absorb(await _in_order(run.tasks(), compute, run.cap.seconds_left))
 
 
 async def _in_order(tasks: Sequence[Callable[[], T]], compute: Compute, seconds_left: Callable[[], float]) -> list[T]:

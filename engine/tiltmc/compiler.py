@@ -13,6 +13,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 
+from tiltmc import clock
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -54,7 +56,7 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     signature = "(" + "".join(f"{_SCALARS.get(hint) or hint.__metadata__[0]}, " for hint in hints) + ")"
     root = _cache_root()
-    with _compiling:
+    with _compiling, clock.stopped():
         if root is not None:
             # numba notices edits to a kernel's own file only, so the folder is named for all that it may inline.
             sources = [Path(inspect.getfile(function)), *(PACKAGE / name for name in _SHARED_SOURCES)]

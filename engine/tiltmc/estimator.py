@@ -1,11 +1,11 @@
 """One block at a time: normals, strata, proposal, construction, model, product, sums."""
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from tiltmc import clock
 from tiltmc.arrays import Block, Vector
 from tiltmc.controls import Controlled
 from tiltmc.errors import InvalidInput
@@ -85,10 +85,10 @@ class Estimator:
 
     def tally(self, seed: int, first: int, stop: int, seconds: float = math.inf) -> Tally:
         """Draws `first` up to `stop`, or as many whole blocks as there is time for, and at least one."""
-        deadline, stream = time.monotonic() + seconds, self._stream(seed)
+        deadline, stream = clock.now() + seconds, self._stream(seed)
         sums, counts, totals = None, np.zeros(self.outline.replicates), np.zeros(3)
         with np.errstate(all="ignore"):
-            while first < stop and (sums is None or time.monotonic() < deadline):
+            while first < stop and (sums is None or clock.now() < deadline):
                 width = self.outline.width
                 while width > self._step and (first % width or width >= 2 * (stop - first)):
                     width //= 2

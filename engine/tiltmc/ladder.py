@@ -8,13 +8,12 @@ any strike, so a poor match can only widen an interval.
 import copy
 import functools
 import operator
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiltmc import stopping
+from tiltmc import clock, stopping
 from tiltmc.answer import Outcome, build_result
 from tiltmc.arrays import Vector
 from tiltmc.models.base import Line, Paths
@@ -89,7 +88,7 @@ class Ladder:
 
     def price(self, rung: Rung) -> Result | None:
         """`None` where these paths do not price it to the accuracy asked."""
-        began, first, shared, bound = time.monotonic(), self._job, self._shared, rung.bound
+        began, first, shared, bound = clock.now(), self._job, self._shared, rung.bound
         if not (isinstance(bound, LevelProduct) and type(bound) is type(self._lead) and self._smoothed.serves(bound)):
             return None
         target = first.request.accuracy.per_unit(rung.product.quantity)
@@ -103,7 +102,7 @@ class Ladder:
         job = copy.copy(first)
         job.request = first.request.restruck(rung.product)
         outcome = Outcome(job, reading, self._draws, True, crude_variance)
-        return build_result(outcome, 0, "warm", 1e3 * (time.monotonic() - began), [], None)
+        return build_result(outcome, 0, "warm", 1e3 * (clock.now() - began), [], None)
 
     def _controls(self, bound: LevelProduct, position: list[float]) -> Iterator[Vector | float]:
         """A close neighbour's hedge, which is free, and then the strike's own."""

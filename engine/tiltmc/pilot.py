@@ -1,12 +1,12 @@
 """Presimulation: paths independent of the estimate's, counted, and held to their share of the time cap."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from tiltmc import clock
 from tiltmc.arrays import Block, Vector
 from tiltmc.errors import OutOfTime
 from tiltmc.problem import Integrand
@@ -20,13 +20,13 @@ _MOST_NORMALS = 2**23  # In one pilot sample: 64 MB.
 class Pilot:
     def __init__(self, seed: int, seconds: float = math.inf) -> None:
         self._seed = seed
-        self._deadline = time.monotonic() + seconds
+        self._deadline = clock.now() + seconds
         self.paths = 0
         self.work = 0.0  # Modelled nanoseconds.
         self.cut_short = False  # The plan is poorer than it would have been with more time, so it is not stored.
 
     def seconds_left(self) -> float:
-        return self._deadline - time.monotonic()
+        return self._deadline - clock.now()
 
     def fresh_seed(self) -> int:
         """The top bit keeps it apart from every caller's seed."""

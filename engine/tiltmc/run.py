@@ -6,7 +6,6 @@ So the answer has the same bits wherever the tasks are run.
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from tiltmc import reuse
 from tiltmc.answer import build_result
+from tiltmc.clock import TimeCap
 from tiltmc.diagnostics import diagnose
 from tiltmc.estimate import Estimate
 from tiltmc.planning import Planned, find_plan
@@ -33,8 +33,8 @@ _CUT_SHORT = "The time cap cut the presimulation short, so its plan is a poorer 
 class Run:
     """Give the results of `tasks` to `absorb`, in order, until `done`. Only the tasks run kernels."""
 
-    def __init__(self, planned: Planned, job: Job, caching: bool, began: float) -> None:
-        self._request, self._caching, self._began = job.request, caching, began
+    def __init__(self, planned: Planned, job: Job, caching: bool, cap: TimeCap) -> None:
+        self._request, self._caching, self.cap = job.request, caching, cap
         self._cache = planned.cache if caching else "off"
         self._pilot_paths = 0
         self._refinement: int | None = None  # The finer grid that is awaiting its plan.
@@ -52,23 +52,9 @@ class Run:
         if self._caching and self._request.key and planned.cache != "hit" and not planned.cut_short:
             self.to_store = reuse.store(self._request.key, planned.plan, anchor=planned.fitted)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Another machine's clock has another origin.
-        return self.__dict__ | {"_began": self._began - time.monotonic()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | {"_began": state["_began"] + time.monotonic()}
-
     @property
     def job(self) -> Job:
         return self._reported.job
-
-    def seconds_left(self) -> float:
-        return self._request.accuracy.max_ms / 1e3 - (time.monotonic() - self._began)
-
-    def excuse(self, seconds: float) -> None:
-        """Leave time that was spent waiting for a worker out of the cap."""
-        self._began += seconds
 
     def work_ms(self) -> float:
         """The modelled time of what is left of this round."""
@@ -83,7 +69,7 @@ class Run:
         return edges if len(edges) > _MOST_TASKS else [*edges, goal]
 
     def tasks(self) -> list[Callable[[], Any]]:
-        job, seconds = self._estimate.job, self.seconds_left()
+        job, seconds = self._estimate.job, self.cap.seconds_left()
         if self._refinement is not None:
             return [Refine(self._request, job.plan, self._refinement, _PILOT_SHARE * seconds)]
         return [Draw(job, first, stop, seconds) for first, stop in itertools.pairwise(self._edges())]
@@ -105,12 +91,12 @@ class Run:
                 self._end_round()
             elif estimate.target.paths:
                 self.progress = estimate.count / estimate.goal
-        if not self.done and self.seconds_left() <= 0:
+        if not self.done and self.cap.seconds_left() <= 0:
             self._reported.read()
             self.done = True
 
     def _end_round(self) -> None:
-        estimate, share_left = self._estimate, 1e3 * self.seconds_left() / self._request.accuracy.max_ms
+        estimate, share_left = self._estimate, 1e3 * self.cap.seconds_left() / self._request.accuracy.max_ms
         estimate.read()
         if estimate.is_accurate:
             self.done = not estimate.greeks_need_more
@@ -134,7 +120,7 @@ class Run:
 
     def result(self) -> Result:
         warnings = [self._warning] * (not self._reported.is_accurate) + [_CUT_SHORT] * self._cut_short
-        elapsed_ms = 1e3 * (time.monotonic() - self._began)
+        elapsed_ms = self.cap.elapsed_ms()
         return build_result(
             self._reported.outcome, self._pilot_paths, self._cache, elapsed_ms, warnings, self.diagnostics
         )
@@ -149,12 +135,12 @@ def start(
     spent_ms: float = 0.0,
 ) -> Run:
     """Plan, and run on while the work is short. `spent_ms` of the time cap has already gone, as in a queue."""
-    began = time.monotonic() - spent_ms / 1e3
+    cap = TimeCap(request.accuracy.max_ms, spent_ms)
     with np.errstate(all="ignore"):
-        ready = find_plan(request, stored, _PILOT_SHARE * (request.accuracy.max_ms - spent_ms) / 1e3)
+        ready = find_plan(request, stored, _PILOT_SHARE * cap.seconds_left())
         job = Job(request, ready)
-        run = Run(ready.planned, job, caching, began)
+        run = Run(ready.planned, job, caching, cap)
         if request.diagnostics:
-            run.diagnostics = diagnose(job, ready.problem, 0.25 * run.seconds_left())
+            run.diagnostics = diagnose(job, ready.problem, 0.25 * cap.seconds_left())
         run.advance(patience_ms)
     return run

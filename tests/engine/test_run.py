@@ -1,7 +1,10 @@
 """Stopping, exact answers, reproducibility and the reuse of plans."""
 
 import math
+import os
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import pytest
@@ -171,3 +174,11 @@ def test_a_damaged_plan_is_a_miss(damage):
 
 def test_every_public_name_exists():
     assert all(callable(getattr(tiltmc, name)) for name in tiltmc.__all__)
+
+
+def test_compiling_does_not_count_against_the_time_cap(tmp_path):
+    script = """from tiltmc import *
+model, call = BlackScholes(spot=100, volatility=0.3, rate=0.05), European(option="call", strike=100, expiry=1)
+print(price(model, call, method="crude", accuracy=Accuracy(rel_tol=0.01, max_ms=1000)).converged)"""
+    first_use = os.environ | {"TILTMC_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", script], env=first_use, text=True) == "True\n"

@@ -120,7 +120,7 @@ class BookRun:
         """Its tasks take one worker while the book has other work, and all of them once it has none."""
         position, run, stopped_on_error = long_run
         entry, report, planned = self._book.entries[position], Report(), run.to_store
-        run.excuse(time.monotonic() - arrived)
+        run.cap.excuse(time.monotonic() - arrived)
         try:
             while not run.done:
                 tasks, began = run.tasks(), time.monotonic()
@@ -131,7 +131,7 @@ class BookRun:
                     replies = [calls.create_task(self._call(timed, group)) for group in groups]
                 results, seconds = zip(*(reply.result() for reply in replies), strict=True)
                 worked = max(max(seconds), sum(seconds) / max(self._workers.width(), 1))
-                run.excuse(max(time.monotonic() - began - worked, 0.0))
+                run.cap.excuse(max(time.monotonic() - began - worked, 0.0))
                 run.absorb([result for group in results for result in group])
             report.add(position, entry, run.result(), stopped_on_error)
         except Exception as raised:

@@ -128,12 +128,10 @@ def _price_here(
             stack.push_async_callback(cluster.close)
             await cluster.await_workers()
             return cluster.workers()
-        # Compiling comes first, or it would count against the first trades' time caps.
         if width > 1 and len(book.entries) >= _TRADES_FOR_PROCESSES:
             pool = WorkerPool(width, warm_up)
             stack.push_async_callback(pool.close)
             return Workers(pool.background, lambda: width)
-        warm_up()
         threads = ThreadPoolExecutor(width)
         stack.callback(threads.shutdown, wait=False, cancel_futures=True)
         return Workers(threads, lambda: width)

@@ -4,7 +4,6 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 
-from tiltmc.warmup import warm_up
 from tiltmc_service.cache import open_cache
 from tiltmc_service.pricing import Compute, Pricer
 from tiltmc_service.settings import Settings
@@ -14,7 +13,6 @@ from tiltmc_service.workers.cpus import usable_cpus
 @asynccontextmanager
 async def in_process(settings: Settings) -> AsyncIterator[tuple[Pricer, Compute]]:
     """The server's pricer, on threads: kernels release the GIL, and here no busy event loop competes for it."""
-    warm_up()  # Or compiling would count against the time cap, and the first answer could differ from the next.
     width = usable_cpus()
     threads = ThreadPoolExecutor(width)
     pricer = Pricer(open_cache(settings))

@@ -1,11 +1,11 @@
 """Sums over scenarios that merge. Losses are counted in fine bins, so time is linear in them and memory is flat."""
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from tiltmc import clock
 from tiltmc.arrays import Block, Cube, Indices, Vector
 from tiltmc.compiler import kernel
 from tiltmc.risk.book import Book, Outcomes, blocks, subseed
@@ -63,7 +63,7 @@ class Counter(NamedTuple):
 
     def count_range(self, first: int, stop: int, seconds: float = math.inf) -> Histogram:
         """Scenarios `first` up to `stop`, or as many whole blocks as there is time for, and at least one."""
-        deadline, book, groups = time.monotonic() + seconds, self.book, self.sampling.groups
+        deadline, book, groups = clock.now() + seconds, self.book, self.sampling.groups
         sampler, edges, ratio = _Sampler(self), self.survey.edges, self.survey.paths_today
         shape = (book.grids + book.horizon.is_nested, groups, len(edges) + 1)
         masses, moments, squares, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape[2]), np.zeros(groups)
@@ -81,7 +81,7 @@ class Counter(NamedTuple):
                 counts += added
                 by_spot += spot_sums(outcomes.spots, outcomes.losses[0], weights, self.survey.spot_range)
                 lowest, highest = min(lowest, outcomes.halves.min()), max(highest, outcomes.halves.max())
-                if time.monotonic() > deadline:
+                if clock.now() > deadline:
                     break
         return Histogram(masses, moments, squares, counts, today, by_spot, float(lowest), float(highest))
 

@@ -63,7 +63,6 @@ class _Law:
 
     def __init__(self, ends: Vector, masses: Block, moments: Block, picks: Block) -> None:
         self._ends, self._picks, self._rows = ends, picks, np.arange(len(picks))
-        self._group_masses = masses
         self._group_moments, above = (_from_the_top(sums) for sums in (moments, masses))
         self._above = picks @ above  # [resample, end]
 

@@ -5,7 +5,6 @@ As in a price's run, tasks depend on the model of the work alone and merge in or
 
 import functools
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from tiltmc.accuracy import MOST_PATHS
 from tiltmc.arrays import Vector
+from tiltmc.clock import TimeCap
 from tiltmc.errors import InvalidInput
 from tiltmc.risk import measures
 from tiltmc.risk.answer import Outcome, build_result
@@ -31,10 +31,10 @@ _VAR_WORK = 2e8  # Modelled nanoseconds, beyond which a VaR alone does not prolo
 
 
 def _prepare(request: RiskRequest, refinement: int, seconds: float) -> Counter:
-    deadline = time.monotonic() + seconds
+    cap = TimeCap(1e3 * seconds)
     with np.errstate(all="ignore"):
         book = Book(request, refinement, 0.5 * seconds)
-        return Counter(book, survey(request, book, deadline - time.monotonic()), request.sampling, request.seed)
+        return Counter(book, survey(request, book, cap.seconds_left()), request.sampling, request.seed)
 
 
 def _refine(request: RiskRequest, refinement: int, seconds: float) -> Counter | None:
@@ -47,8 +47,8 @@ def _refine(request: RiskRequest, refinement: int, seconds: float) -> Counter | 
 class RiskRun:
     """Give the results of `tasks` to `absorb`, in order, until `done`. Only the tasks run kernels."""
 
-    def __init__(self, request: RiskRequest, counter: Counter, began: float) -> None:
-        self._request, self._began = request, began
+    def __init__(self, request: RiskRequest, counter: Counter, cap: TimeCap) -> None:
+        self._request, self.cap = request, cap
         self._pilot_paths = counter.survey.paths
         self._refinement: int | None = None  # The finer grid that is awaiting its survey.
         self._best: Outcome | None = None
@@ -68,22 +68,12 @@ class RiskRun:
             is_biased = counter.book.horizon.is_nested or counter.book.grids > 1
             self._goal = min(self._goal, paths) if is_biased else paths
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Another machine's clock has another origin.
-        return self.__dict__ | {"_began": self._began - time.monotonic()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | {"_began": state["_began"] + time.monotonic()}
-
-    def seconds_left(self) -> float:
-        return self._request.accuracy.max_ms / 1e3 - (time.monotonic() - self._began)
-
     @property
     def _count(self) -> int:
         return self._histogram.scenarios if self._histogram else 0
 
     def tasks(self) -> list[Callable[[], Any]]:
-        seconds = self.seconds_left()
+        seconds = self.cap.seconds_left()
         if self._refinement is not None:
             return [functools.partial(_refine, self._request, self._refinement, _PILOT_SHARE * seconds)]
         counter, first = self._counter, self._count
@@ -97,18 +87,18 @@ class RiskRun:
         """Take the results of the first few of the last `tasks`, or of all of them."""
         if self._refinement is not None:
             self._refinement = None
-            if results and results[0] and self.seconds_left() > 0:
+            if results and results[0] and self.cap.seconds_left() > 0:
                 self._pilot_paths += results[0].survey.paths
                 self._restart(results[0])
             else:
-                self._finish(False, None if self.seconds_left() <= 0 else _BIAS_REMAINS)
+                self._finish(False, None if self.cap.seconds_left() <= 0 else _BIAS_REMAINS)
             return
         for histogram, stop in zip(results, self._edges[1:], strict=False):
             self._histogram = self._histogram + histogram if self._histogram else histogram
             self._work += histogram.scenarios * self._counter.cost
             if self._count < stop:  # The time cap cut it short, so later histograms would leave a gap.
                 break
-        if self._histogram and (self._count >= self._goal or self.seconds_left() <= 0):
+        if self._histogram and (self._count >= self._goal or self.cap.seconds_left() <= 0):
             with np.errstate(all="ignore"):
                 self._decide(self._histogram)
         elif self._request.accuracy.paths:
@@ -138,11 +128,16 @@ class RiskRun:
         if not paths and not unmet.any() and count >= FEWEST_SCENARIOS // 4:
             # A quantile is noisier than a tail's mean, so it may ask for more while more is cheap.
             loose = (reading.var.sampling > _VAR_TOLERANCE * tolerances).any()
-            if cut_short or not loose or self.seconds_left() <= 0 or count * counter.cost > min(_VAR_WORK, 0.1 * cap):
+            if (
+                cut_short
+                or not loose
+                or self.cap.seconds_left() <= 0
+                or count * counter.cost > min(_VAR_WORK, 0.1 * cap)
+            ):
                 return self._finish(True)
             self._goal = 2 * count
             return None
-        if cut_short or self.seconds_left() <= 0:
+        if cut_short or self.cap.seconds_left() <= 0:
             return self._finish(False)
         near_zero = (np.abs(es.values) <= 2 * es.half_widths) & ~thin & (reading.unseen_excess == 0)
         if not paths and not request.accuracy.abs_tol and self._work > 0.05 * cap and near_zero[unmet].all():
@@ -166,14 +161,14 @@ class RiskRun:
         continuations, paths_today = counter.survey.continuations, counter.survey.paths_today
         if reading.today.sampling[0] > 0.5 * es.sampling.min() and paths_today < max(continuations, 64):
             self._counter = counter.resized(continuations, 4 * paths_today)  # Later sums still merge with these.
-        self.progress = max(self.progress, min(lack**-2, 0.99), 1 - 1e9 * self.seconds_left() / cap)
+        self.progress = max(self.progress, min(lack**-2, 0.99), 1 - 1e9 * self.cap.seconds_left() / cap)
         return None
 
     def _lessen_bias(self, es: measures.Figures, tolerances: Vector) -> bool:
         """Start again with more continuations or a finer grid, if their allowances leave the sampling no room."""
         excess = (es.nesting_bias + es.step_bias) / (_BIAS_SHARE * tolerances)
         worst, counter, cap = int(excess.argmax()), self._counter, self._request.accuracy.max_ms
-        if excess[worst] <= 1 or self.seconds_left() < 0.3e-3 * cap:
+        if excess[worst] <= 1 or self.cap.seconds_left() < 0.3e-3 * cap:
             return False
         if es.nesting_bias[worst] >= es.step_bias[worst]:
             now = counter.survey.continuations
@@ -192,7 +187,7 @@ class RiskRun:
 
     def result(self) -> RiskResult:
         assert self._best is not None
-        elapsed_ms = 1e3 * (time.monotonic() - self._began)
+        elapsed_ms = self.cap.elapsed_ms()
         with np.errstate(all="ignore"):
             return build_result(
                 self._request, self._best, self._converged, self._pilot_paths, elapsed_ms, self._warnings
@@ -206,7 +201,7 @@ class RiskRun:
             results = []
             for task in self.tasks():
                 results.append(task())
-                if self.seconds_left() <= 0:
+                if self.cap.seconds_left() <= 0:
                     break
             self.absorb(results)
 
@@ -224,7 +219,7 @@ _BIAS_REMAINS = (
 
 def start(request: RiskRequest, *, patience_ms: float = 60.0, spent_ms: float = 0.0) -> RiskRun:
     """Survey, and run on while the work is short. `spent_ms` of the time cap has already gone, as in a queue."""
-    began = time.monotonic() - spent_ms / 1e3
-    run = RiskRun(request, _prepare(request, 1, _PILOT_SHARE * (request.accuracy.max_ms - spent_ms) / 1e3), began)
+    cap = TimeCap(request.accuracy.max_ms, spent_ms)
+    run = RiskRun(request, _prepare(request, 1, _PILOT_SHARE * cap.seconds_left()), cap)
     run.advance(patience_ms)
     return run

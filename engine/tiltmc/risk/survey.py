@@ -1,11 +1,11 @@
 """The presimulation: where the tails are, how finely to count losses, and how many continuations a scenario needs."""
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from tiltmc import clock
 from tiltmc.arrays import Block, Indices, Vector
 from tiltmc.risk import mixture as mixtures
 from tiltmc.risk.book import Book, Outcomes, blocks, subseed
@@ -57,7 +57,7 @@ def most_continuations(request: RiskRequest, book: Book) -> int:
 
 class _Pilot:
     def __init__(self, request: RiskRequest, book: Book, seconds: float) -> None:
-        self._request, self._book, self._deadline = request, book, time.monotonic() + seconds
+        self._request, self._book, self._deadline = request, book, clock.now() + seconds
         self._construction = Construction("pca", book.noise)
         self._kept = min(request.sampling.components or 2 * book.noise.factors + 32, book.noise.dimension)
         self.widened = min(book.noise.factors + 1, 8, self._kept)
@@ -65,7 +65,7 @@ class _Pilot:
 
     @property
     def has_time(self) -> bool:
-        return time.monotonic() < self._deadline
+        return clock.now() < self._deadline
 
     def draw(self, mixture: Mixture, count: int, continuations: int) -> tuple[Block, Outcomes]:
         """The leading coordinates and the outcomes of `count` scenarios, or of as many as there is time for."""
