@@ -11,13 +11,13 @@ from tiltmc.effective_dimension import effective_dimension
 from tiltmc.errors import OutOfTime
 from tiltmc.estimator import PRICE, Estimator
 from tiltmc.fitting import bridge_target
-from tiltmc.pilot import Pilot, Target
+from tiltmc.pilot import Pilot, Sample, Target
 from tiltmc.problem import Problem
 from tiltmc.proposals.base import Density
-from tiltmc.proposals.exploring import explore
+from tiltmc.proposals.exploring import cover, explore
 from tiltmc.proposals.gaussian import GaussianMixture
 from tiltmc.proposals.projected import Projected
-from tiltmc.proposals.samples import masses_of
+from tiltmc.proposals.samples import draw, masses_of, within
 from tiltmc.sampling.construction import Construction
 from tiltmc.simd import ROOT_TWO_PI
 from tiltmc.tally import estimates
@@ -52,8 +52,16 @@ def diagnose(job: Job, problem: Problem, seconds: float) -> dict[str, Any]:
             found["density"] = _marginals(target, axis, mass, plan.density)
         else:
             found["density"] = _marginals(raw, _leading_gradient(raw) if explored else 0 * mass, mass, None)
-        found["effective_dimension"] = effective_dimension(raw, explored, _first, plan.dimension) if explored else 0
+        found["effective_dimension"] = _effective_dimension(raw, explored) if explored else 0
     return found
+
+
+def _effective_dimension(raw: Target, explored: Sample) -> int:
+    """On a larger sample from around the mass, since a component's share can lie close to the threshold."""
+    basis = raw.principal_basis(max(4, 2 * raw.noise.factors))
+    count = int(min(max(_WORK / raw.cost, len(explored.values)), _MOST_DRAWS))
+    sample = draw(raw, basis, cover(within(basis, explored), raw.noise.factors), count, whole=True)
+    return effective_dimension(raw, sample if masses_of(sample).any() else explored, _first, raw.dimension)
 
 
 def _first(points: Block, count: int) -> Block:
