@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.paper_rows import BY_ID
-from tests.engine.exact import assert_agree, assert_agrees
+from tests.engine.exact import assert_agree, assert_agrees, holds
 from tiltmc import (
     CIR,
     LMM,
@@ -157,3 +157,10 @@ def test_a_call_on_the_best_of_four_is_left_with_no_kink():
     result = price(row.model, row.product, accuracy=Accuracy(rel_tol=1e-4))
     assert_agrees(result, row.price, 4 * row.price_error)
     assert result.paths <= 2**15  # A mean along lines takes four times as many.
+
+
+def test_the_interval_allows_for_a_knock_out_that_few_lines_reach_in_the_money():
+    model = BlackScholes(spot=100, volatility=0.05, rate=0)
+    product = Asian(option="put", strike_type="floating", expiry=3, fixings=12, knock_out=122)
+    closer = price(model, product, accuracy=Accuracy(paths=2**19), seed=99).price
+    assert sum(holds(price(model, product, seed=seed), closer) for seed in range(20)) >= 17

@@ -140,6 +140,10 @@ class _FloatingAsian(Asian):
     def _average_weights(self) -> Vector:
         return np.where(np.arange(len(self._dates)) < len(self._fixing_times), self._share, 0.0)
 
+    @property
+    def is_one_level(self) -> bool:
+        return self.knock_out is None
+
     def bound(self, model: Model) -> Product:
         return self
 
