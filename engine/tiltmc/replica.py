@@ -56,11 +56,10 @@ class Replicated:
 
         step, power = float(np.median(self._steps)), _power(simulation.forwards[:, 0], simulation.total_variances)
         untouched = (0.0, math.inf) if knock.side > 0 else (-math.inf, 0.0)
-        self._forfeited = forfeited = _terms(
-            [*knock.unless_hit, Piece(0.0, math.inf, -knock.at_hit, 0.0)], knock.level, *untouched
-        )
-        self._image = _image(forfeited, -knock.side * _OVERSHOOT * step, power)
-        claim = np.vstack((forfeited, self._image))
+        forfeited = [*knock.unless_hit, Piece(0.0, math.inf, -knock.at_hit, 0.0)]
+        self._forfeited = _terms(forfeited, knock.level, *untouched)
+        self._image = _image(self._forfeited, -knock.side * _OVERSHOOT * step, power)
+        claim = np.vstack((self._forfeited, self._image))
         today, dates = np.zeros(1, np.int64), np.arange(1, len(variances))
         both = np.vstack((claim, _terms(knock.always, knock.level, -math.inf, math.inf)))
         self._mean = knock.at_hit + self._value(both, today, forwards[:1])[0]
@@ -78,12 +77,11 @@ class Replicated:
         spots = np.ascontiguousarray(paths.spots[:, 0])
         last = len(spots) - 1
         dates, logs, surprises = _first_hits(spots, knock.level, knock.side, self._forwards, self._steps)
-        # Most of what the claim fetches is in proportion to the overshoot, whose mean is known from the date before.
+        ends = np.minimum(dates + 1, last)
         # A path that lives to the last step differs from the claim only by the image.
-        hit, ends = dates < last, np.minimum(dates + 1, last)
-        fetched = self._value(self._image, ends, logs) + hit * (
-            self._value(self._forfeited, ends, logs) - self._slopes[dates] * surprises
-        )
+        fetched = self._value(self._image, ends, logs)
+        # Most of what the claim fetches is in proportion to the overshoot, whose mean is known from the date before.
+        fetched += (dates < last) * (self._value(self._forfeited, ends, logs) - self._slopes[dates] * surprises)
         rebates = knock.at_hit * (paths.discounts[dates] - paths.expiry_discount) if knock.at_hit else 0.0
         return (self._mean - fetched) * paths.expiry_discount + rebates
 
@@ -127,13 +125,8 @@ def _first_hits(
         spot = spots[date]
         for p in range(width):
             first[p] = min(first[p], date if side * (spot[p] - level) <= 0 else np.inf)
-    dates, logs, before, drifts, sizes = (
-        first.astype(np.int64),
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-    )
+    dates, logs, surprises = first.astype(np.int64), np.empty(width), np.empty(width)
+    before, drifts, sizes = np.empty(width), np.empty(width), np.empty(width)
     today = level * math.exp(forwards[0])
     for p in range(width):
         date = dates[p]
@@ -144,8 +137,8 @@ def _first_hits(
         expected = side * (simd.log(before[p] / level) + drifts[p] - 0.5 * sizes[p] * sizes[p])
         edge = simd.clip(-expected / sizes[p], -35.0, 35.0)
         beyond = simd.exp(-0.5 * edge * edge) / (simd.ROOT_TWO_PI * simd.normal_cdf(edge))
-        before[p] = side * logs[p] - expected + sizes[p] * beyond
-    return dates, logs, before
+        surprises[p] = side * logs[p] - expected + sizes[p] * beyond
+    return dates, logs, surprises
 
 
 @kernel
@@ -156,10 +149,8 @@ def _expected(terms: Block, means: Vector, variances: Vector) -> Vector:
         size, power, low, high = terms[term]
         for p in range(len(values)):
             centre, scale = means[p] + power * variances[p], 1 / math.sqrt(max(variances[p], 1e-200))
-            below, above = (
-                simd.clip((low - centre) * scale, -37.0, 37.0),
-                simd.clip((high - centre) * scale, -37.0, 37.0),
-            )
+            below = simd.clip((low - centre) * scale, -37.0, 37.0)
+            above = simd.clip((high - centre) * scale, -37.0, 37.0)
             side = -1.0 if below + above > 0 else 1.0  # The smaller tails keep their digits.
             chance = side * (simd.normal_cdf(side * above) - simd.normal_cdf(side * below))
             values[p] += size * chance * simd.exp(min(0.5 * power * (means[p] + centre), 600.0))
