@@ -73,6 +73,6 @@ if __name__ == "__main__":
     warm_up()
     path_dependent = [row for row in ROWS if not isinstance(row.product, European | Butterfly)]
     if "efficiency" in sys.argv:
-        efficiencies(path_dependent[::6])
+        efficiencies(path_dependent)
     else:
         variance_reductions(path_dependent)
